@@ -1,0 +1,1 @@
+"""Imputation and domain adaptation, on tensors."""

@@ -1,0 +1,1 @@
+"""The input contract, the f-divergence algebra, and small shared tools."""

@@ -1,0 +1,22 @@
+"""The format version that all stored state carries."""
+
+from collections.abc import Mapping
+from typing import Any
+
+FORMAT_VERSION = 1
+
+
+def check_version(state: Mapping[str, Any], owner: str) -> None:
+    """Refuse `state` unless its "format_version" entry is one that this release can read."""
+    version = state.get("format_version") if isinstance(state, Mapping) else None
+    if not isinstance(version, int):
+        raise ValueError(
+            f"The stored state of {owner} has no format version, so flowlayers did not write it. "
+            "Check that you are loading the right file."
+        )
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The stored state of {owner} has format version {version}, but this release of "
+            f"flowlayers reads up to version {FORMAT_VERSION}. Upgrade flowlayers to load this "
+            "newer state."
+        )

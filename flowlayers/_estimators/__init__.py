@@ -1,0 +1,1 @@
+"""Estimators turn local moments into a field; bandwidth rules say how local."""

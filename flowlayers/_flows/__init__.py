@@ -1,0 +1,1 @@
+"""Moving particles, or training modules, with a field."""

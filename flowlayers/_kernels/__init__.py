@@ -1,0 +1,1 @@
+"""The only code that touches all pairs of rows, or other ranks."""

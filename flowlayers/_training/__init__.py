@@ -1,0 +1,1 @@
+"""Scheduling, saving and logging inside a training loop. No mathematics."""

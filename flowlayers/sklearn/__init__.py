@@ -1,0 +1,1 @@
+"""scikit-learn estimators for arrays and DataFrames. Needs the `sklearn` extra."""
