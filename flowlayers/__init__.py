@@ -1,1 +1,37 @@
+"""Move one set of samples onto another, in PyTorch and Lightning, with no discriminator.
+
+Throughout, p is the target, q the particles, and r = p/q. The metrics are in
+`flowlayers.metrics`, pictures in `flowlayers.plots`, and the imputer and adapter in
+`flowlayers.sklearn`.
+"""
+
+from flowlayers._base.densities import Score
+from flowlayers._base.divergences import Divergence
+from flowlayers._base.samples import Samples
+from flowlayers._estimators.bandwidth import Anneal
+from flowlayers._estimators.base import Estimate
+from flowlayers._estimators.cross_validation import CrossValidation
+from flowlayers._estimators.from_density import SVGD, NadarayaWatson
+from flowlayers._estimators.kernel_density import KernelDensity
+from flowlayers._estimators.local_linear import LocalLinear
+from flowlayers._estimators.local_quadratic import LocalQuadratic
+from flowlayers._flows.feature_space import FeatureSpace
+from flowlayers._flows.flow import flow
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "SVGD",
+    "Anneal",
+    "CrossValidation",
+    "Divergence",
+    "Estimate",
+    "FeatureSpace",
+    "KernelDensity",
+    "LocalLinear",
+    "LocalQuadratic",
+    "NadarayaWatson",
+    "Samples",
+    "Score",
+    "flow",
+]

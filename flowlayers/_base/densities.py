@@ -1,0 +1,106 @@
+"""Targets known by their density, reduced to scores ∇log p."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from flowlayers._base.autodiff import vjp
+from flowlayers._base.devices import readable
+from flowlayers._base.samples import NotFinite, Samples, all_finite
+
+_SUPPORT = (
+    "If the density has bounded support, flow in unconstrained coordinates "
+    "(see torch.distributions.biject_to)."
+)
+
+
+class Score:
+    """A target given by its score function, ∇log p: (n, d) -> (n, d).
+
+    Example:
+        >>> standard_normal = Score(lambda x: -x)
+        >>> standard_normal(torch.ones(1, 2))
+        tensor([[-1., -1.]])
+    """
+
+    def __init__(self, fn: Callable[[Tensor], Tensor]) -> None:
+        if not callable(fn):
+            raise TypeError(f"Score takes a function (n, d) -> (n, d); got {type(fn).__name__}.")
+        self.fn = fn
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.fn(points)
+
+
+def is_density(target: Any) -> bool:
+    """Whether `target` is a distribution, a log-density or a score, rather than a sample."""
+    return isinstance(target, Distribution) or callable(target)
+
+
+def scores_at(target: Any, points: Tensor) -> tuple[Tensor, Tensor | None]:
+    """∇log p at `points`, (batch, n, d), and log p, (batch, n), where the target gives it."""
+    if not is_density(target):
+        way_out = (
+            "For a sample of the target, use fl.LocalLinear()."
+            if isinstance(target, Tensor | Samples)
+            else "Wrap a score function in fl.Score."
+        )
+        raise TypeError(
+            "target must be a torch Distribution, a log-density (n, d) -> (n,) or an fl.Score "
+            f"for this estimator; got {type(target).__name__}. {way_out}"
+        )
+    rows = points.flatten(0, 1)
+    if isinstance(target, Score):
+        scores, log_p = _checked("score", target(rows), rows.shape), None
+    else:
+        log_p, pull = vjp(lambda x: _checked("log-density", _log_p(target, x), x.shape[:1]), rows)
+        scores = _checked("log-density's gradient", pull(torch.ones_like(log_p)), rows.shape)
+        if readable(scores) and not bool(scores.any()) and not _tracks_input(target, rows):
+            raise ValueError(
+                "The target's log-density passes no gradient to its input. Write it in "
+                "differentiable torch operations, without detach, or pass fl.Score(its gradient)."
+            )
+        log_p = log_p.to(points.dtype).reshape(points.shape[:2])
+    return scores.to(points.dtype).reshape(points.shape), log_p
+
+
+def log_density_at(target: Any, points: Tensor) -> Tensor:
+    """log p at `points`, (batch, n), for a target that `scores_at` has accepted."""
+    return _log_p(target, points.flatten(0, 1)).to(points.dtype).reshape(points.shape[:2])
+
+
+def _tracks_input(target: Any, rows: Tensor) -> bool:
+    """Tell a density whose score happens to vanish at `rows` from one that has none."""
+    log_p, pull = vjp(lambda x: _log_p(target, x), rows.detach() + 1e-3 * (1 + rows.detach().abs()))
+    return bool(pull(torch.ones_like(log_p)).any())
+
+
+def _log_p(target: Any, rows: Tensor) -> Any:
+    if not isinstance(target, Distribution):
+        return target(rows)
+    width = rows.shape[1]
+    if target.event_shape == (width,) and target.batch_shape == ():
+        return target.log_prob(rows)
+    if target.event_shape == () and target.batch_shape in ((), (1,), (width,)):
+        return target.log_prob(rows).sum(-1)  # independent coordinates
+    raise ValueError(
+        f"The target distribution has batch shape {tuple(target.batch_shape)} and event shape "
+        f"{tuple(target.event_shape)}, but particles has width {width}. Pass one distribution "
+        f"over {width} coordinates."
+    )
+
+
+def _checked(what: str, values: Any, shape: torch.Size) -> Tensor:
+    if not isinstance(values, Tensor) or values.shape != shape:
+        got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)
+        raise ValueError(
+            f"The target's {what} must return a tensor of shape {tuple(shape)}; got {got}. A "
+            "log-density gives one number a row (sum over coordinates with .sum(-1)); a function "
+            "that gives ∇log p goes in fl.Score."
+        )
+    if not all_finite(values):
+        raise NotFinite(f"The target's {what} is NaN or infinite at some particles. {_SUPPORT}")
+    return values

@@ -1,0 +1,279 @@
+"""The input contract: what a sample may be, checked once and brought to one layout."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.devices import readable, working_dtype
+
+
+class NotFinite(ValueError):
+    """NaN or infinity, which a training loop can outlive by skipping a step."""
+
+
+@dataclass(eq=False)
+class Samples:
+    """A set of points with weights or labels. A bare tensor serves when there are neither.
+
+    Args:
+        points: (n, d), or (batch, n, d) for independent problems.
+        weights: (n,) or (batch, n); relative, so their scale does not matter. A row of weight 0
+            is padding: it may hold NaN, it affects nothing, and it does not move.
+        labels: integers (n,) or class probabilities (n, classes), with or without the batch
+            dimension. Each class is a problem of its own: only equal labels interact.
+
+    Example:
+        >>> Samples(torch.zeros(3, 2), labels=torch.tensor([0, 0, 1]))
+        Samples(points=(3, 2), labels=(3,))
+    """
+
+    points: Tensor
+    weights: Tensor | None = None
+    labels: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        _require_tensor("points", self.points)
+        if self.weights is not None:
+            _check_weights(self.weights, self.points)
+        if self.labels is not None:
+            _check_labels(self.labels, self.points)
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Samples":
+        """The same sample on another device."""
+        weights, labels = (
+            None if part is None else part.to(device, non_blocking=non_blocking)
+            for part in (self.weights, self.labels)
+        )
+        return Samples(self.points.to(device, non_blocking=non_blocking), weights, labels)
+
+    def __repr__(self) -> str:
+        shapes = (f"{key}={tuple(t.shape)}" for key, t in vars(self).items() if t is not None)
+        return f"Samples({', '.join(shapes)})"
+
+
+class Cloud(NamedTuple):
+    """A checked sample: always batched, finite, and in the working dtype."""
+
+    points: Tensor  # (batch, n, d); padding rows hold the sample's mean
+    weights: Tensor | None = None  # (batch, n), summing to 1; None means equal
+    labels: Tensor | None = None  # (batch, n) integers or (batch, n, classes) probabilities
+
+    def rows(self, span: slice) -> "Cloud":
+        """A run of rows. Their weights keep their values."""
+        return Cloud(self.points[:, span], *(t if t is None else t[:, span] for t in self[1:]))
+
+    def masses(self) -> Tensor:
+        """The weights, (batch, n), written out even when they are equal."""
+        if self.weights is not None:
+            return self.weights
+        return self.points.new_full(self.points.shape[:2], 1 / self.points.shape[1])
+
+    def average(self, values: Tensor) -> Tensor:
+        """The weighted mean over rows of `values`: (batch, n, k) to (batch, 1, k)."""
+        if self.weights is None:
+            return values.mean(1, keepdim=True)
+        return (self.weights[..., None] * values).sum(1, keepdim=True)
+
+    def mean(self) -> Tensor:
+        """(batch, 1, d), exact in a constant column and accurate far from the origin."""
+        rough = self.average(self.points).detach()
+        return rough + self.average(self.points - rough)
+
+    def variance(self) -> Tensor:
+        """Of each column, (batch, 1, d)."""
+        return self.average((self.points - self.mean()).square())
+
+
+class Pair(NamedTuple):
+    """The two samples of a problem, and the points at which its field is wanted."""
+
+    particles: Cloud
+    target: Cloud  # for a target known by its density: its scores at the particles
+    queries: Cloud
+
+
+def as_samples(name: str, value: Any) -> Samples:
+    """Wrap a bare tensor; `name` is the argument that an error blames."""
+    if isinstance(value, Samples):
+        return value
+    _require_tensor(name, value)
+    return Samples(value)
+
+
+def check_cloud(name: str, value: Any, dtype: torch.dtype | None = None) -> Cloud:
+    """Check one sample and bring it to the layout of a `Cloud`."""
+    sample = as_samples(name, value)
+    _check_shape(name, sample.points)
+    points = sample.points.to(dtype or working_dtype(sample.points))
+    points = points if points.ndim == 3 else points[None]
+    rows = points.shape[:2]
+    _check_batch_rows(name, sample, rows)
+
+    weights = None
+    if sample.weights is not None:
+        weights = _relative_weights(name, sample.weights, points.dtype).expand(rows)
+        points = torch.where(weights[..., None] > 0, points, 0)
+    require_finite(name, points)
+    if weights is not None:
+        points = torch.where(weights[..., None] > 0, points, Cloud(points, weights).mean().detach())
+
+    labels = sample.labels
+    if labels is not None and labels.is_floating_point():
+        labels = _probabilities(name, labels.to(points.dtype).expand(*rows, -1), weights)
+    elif labels is not None:
+        labels = labels.long().expand(rows)
+    return Cloud(points, weights, labels)
+
+
+def check_pair(particles: Any, target: Any, at: Any = None) -> Pair:
+    """Check two samples against each other. An unbatched target serves a whole batch."""
+    given = {"particles": particles, "target": target} | ({} if at is None else {"at": at})
+    samples = {name: as_samples(name, value) for name, value in given.items()}
+    for name, sample in samples.items():
+        _check_shape(name, sample.points)
+        _check_match(name, sample, samples["particles"])
+    dtype = working_dtype(*(sample.points for sample in samples.values()))
+    clouds = [check_cloud(name, sample, dtype) for name, sample in samples.items()]
+    batch = len(clouds[0].points)
+    clouds = [_broadcast(cloud, batch) for cloud in clouds]
+    return Pair(clouds[0], clouds[1], clouds[0] if at is None else clouds[2])
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    """Refuse NaN and infinity in `values`, (..., n, d), naming the first bad row."""
+    if not readable(values) or all_finite(values):
+        return
+    bad = (~values.isfinite()).any(-1).nonzero()
+    raise NotFinite(
+        f"{name} must be finite, but {len(bad)} row(s) hold NaN or infinity, the first being row "
+        f"{int(bad[0, -1])}. Drop those rows, or give them weight 0 in fl.Samples."
+    )
+
+
+def all_finite(values: Tensor) -> bool:
+    """Whether `values` is free of NaN and infinity."""
+    return not readable(values) or bool((values.detach() * 0).sum() == 0)
+
+
+def _require_tensor(name: str, value: Any) -> None:
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise TypeError(f"{name} must be real; split it with torch.view_as_real({name}).")
+        return
+    if callable(value) or isinstance(value, torch.distributions.Distribution):
+        way_out = "A target known by its density needs fl.NadarayaWatson() or fl.SVGD()."
+    else:
+        way_out = f"Convert it with torch.as_tensor({name}), or torch.from_numpy for NumPy arrays."
+    raise TypeError(f"{name} must be a torch.Tensor; got {type(value).__name__}. {way_out}")
+
+
+def _check_shape(name: str, points: Tensor) -> None:
+    shape = tuple(points.shape)
+    if points.ndim not in (2, 3):
+        way_out = (
+            f"For points on a line, pass {name}.unsqueeze(-1)."
+            if points.ndim < 2
+            else f"For images, pass {name}.flatten(1), or use fl.FeatureSpace with an encoder."
+        )
+        raise ValueError(f"{name} must have shape (n, d) or (batch, n, d); got {shape}. {way_out}")
+    if points.numel() == 0:
+        raise ValueError(f"{name} is empty, with shape {shape}. Pass at least one row and column.")
+
+
+def _check_match(name: str, sample: Samples, particles: Samples) -> None:
+    ours, theirs = sample.points, particles.points
+    if ours.device != theirs.device:
+        raise ValueError(
+            f"{name} is on device {ours.device} but particles is on {theirs.device}. "
+            f"Move it with {name}.to(particles.device)."
+        )
+    if ours.shape[-1] != theirs.shape[-1]:
+        raise ValueError(
+            f"{name} has width {ours.shape[-1]} but particles has width {theirs.shape[-1]}. "
+            "Both must have the same columns in their last dimension."
+        )
+    if ours.ndim == 3 and (theirs.ndim == 2 or len(ours) not in (1, len(theirs))):
+        raise ValueError(
+            f"{name} has shape {tuple(ours.shape)}, a batch of {len(ours)}, but particles has "
+            f"shape {tuple(theirs.shape)}. Give both the same batch size, or pass {name} as (n, d)."
+        )
+    if (sample.labels is None) != (particles.labels is None):
+        having, lacking = ("particles", name) if sample.labels is None else (name, "particles")
+        raise ValueError(
+            f"{having} has labels but {lacking} has none. "
+            f"Pass fl.Samples({lacking}, labels=...) too, or drop the labels."
+        )
+
+
+def _check_rows(name: str, part: Tensor, rows: torch.Size, points: Tensor) -> None:
+    allowed = [points.shape[1:2], points.shape[:2]] if points.ndim == 3 else [points.shape[:1]]
+    # Three dimensions may also be rows of sequences or grey images, for a feature map.
+    if rows not in [*allowed, points.shape[:1]]:
+        raise ValueError(
+            f"{name} must have one entry for each row of points, shape {tuple(allowed[-1])}; got "
+            f"{tuple(part.shape)} for points of shape {tuple(points.shape)}."
+        )
+    if part.device != points.device:
+        raise ValueError(
+            f"{name} is on device {part.device} but points is on {points.device}. "
+            f"Move it with {name}.to(points.device)."
+        )
+
+
+def _check_batch_rows(name: str, sample: Samples, rows: torch.Size) -> None:
+    for part in (sample.weights, sample.labels):
+        soft = part is sample.labels and part is not None and part.is_floating_point()
+        if part is not None and part.shape[-2 if soft else -1] != rows[1]:
+            raise ValueError(
+                f"The weights and labels of {name} need one entry for each of its {rows[1]} rows; "
+                f"got shape {tuple(part.shape)} for points of shape {tuple(sample.points.shape)}."
+            )
+
+
+def _check_weights(weights: Tensor, points: Tensor) -> None:
+    _require_tensor("weights", weights)
+    _check_rows("weights", weights, weights.shape, points)
+    if readable(weights) and not bool((weights.isfinite() & (weights >= 0)).all()):
+        raise ValueError(
+            "weights must be finite and non-negative; got a negative, NaN or infinite weight. "
+            "Use 0 for a row that should not count."
+        )
+
+
+def _check_labels(labels: Tensor, points: Tensor) -> None:
+    _require_tensor("labels", labels)
+    if labels.is_floating_point() and labels.ndim < 2:
+        raise ValueError(
+            "labels must be integers (n,) or class probabilities (n, classes); got floats of "
+            f"shape {tuple(labels.shape)}. If they are classes, pass labels.long()."
+        )
+    rows = labels.shape[:-1] if labels.is_floating_point() else labels.shape
+    _check_rows("labels", labels, rows, points)
+
+
+def _relative_weights(name: str, weights: Tensor, dtype: torch.dtype) -> Tensor:
+    weights = weights.to(working_dtype(weights))
+    largest = weights.detach().amax(-1, keepdim=True)
+    if readable(weights) and not bool((largest > 0).all()):
+        raise ValueError(f"{name} is empty: all its weights are zero. Give some row a weight.")
+    weights = (weights / largest).to(dtype)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def _probabilities(name: str, labels: Tensor, weights: Tensor | None) -> Tensor:
+    if weights is not None:
+        labels = torch.where(weights[..., None] > 0, labels, 1)
+    labels = labels / labels.abs().sum(-1, keepdim=True)
+    if readable(labels) and not bool((labels >= 0).all()):
+        raise ValueError(
+            f"The labels of {name} must be class probabilities, but a row is negative, NaN or all "
+            "zero. If they are logits, pass labels.softmax(-1)."
+        )
+    return labels
+
+
+def _broadcast(cloud: Cloud, batch: int) -> Cloud:
+    weights, labels = (t if t is None else t.expand(batch, *t.shape[1:]) for t in cloud[1:])
+    return Cloud(cloud.points.expand(batch, -1, -1), weights, labels)

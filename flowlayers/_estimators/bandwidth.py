@@ -1,0 +1,77 @@
+"""Bandwidths that need no fitting: numbers, the median rule, and schedules."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.checks import positive
+from flowlayers._base.devices import readable
+from flowlayers._base.samples import Cloud, Samples
+from flowlayers._kernels.neighbours import median_square_distance
+from flowlayers._kernels.subsets import pool, subset
+
+_MEDIAN_ROWS = 512  # The median of this many rows' distances is within a few percent.
+
+
+@dataclass(frozen=True)
+class Anneal:
+    """A bandwidth that falls geometrically from `start` to `end` over a flow, in the data's units.
+
+    A single call of an estimator uses `end`. Any callable with this signature is a bandwidth rule.
+
+    Example:
+        >>> Anneal(4.0, 1.0)(None, None, progress=0.5)
+        2.0
+    """
+
+    start: float
+    end: float
+
+    def __post_init__(self) -> None:
+        positive("The bandwidth at the start", self.start)
+        positive("The bandwidth at the end", self.end)
+
+    def __call__(self, particles: Samples | None, target: Samples | None, progress: float) -> float:
+        return self.start * (self.end / self.start) ** progress
+
+
+def median_bandwidth(first: Cloud, second: Cloud | None = None) -> Tensor:
+    """sqrt(median squared distance / 2) between unequal rows of the pooled samples, (batch,).
+
+    It is 1 if all rows are equal, when every bandwidth gives the same field.
+    """
+    if second is None:
+        pooled = subset(first, _MEDIAN_ROWS)[0]
+    else:
+        pooled = pool(subset(first, _MEDIAN_ROWS // 2)[0], subset(second, _MEDIAN_ROWS // 2)[0])
+    return length_of(median_square_distance(pooled))
+
+
+def length_of(square: Tensor) -> Tensor:
+    """sqrt(square / 2), or 1 where there is no distance to go by."""
+    return torch.where(square > 0, square / 2, 1).sqrt()
+
+
+def check_length(name: str, value: Any) -> float | Tensor:
+    """A positive number, or a tensor of them with one entry, or one for each batch entry."""
+    if not isinstance(value, Tensor):
+        return positive(name, value)
+    if value.ndim > 1 or (readable(value) and not bool((value.isfinite() & (value > 0)).all())):
+        raise ValueError(
+            f"{name} must be finite and positive, of shape (), (1,) or (batch,); got {value!r}."
+        )
+    return value
+
+
+def per_batch(name: str, value: float | Tensor, points: Tensor) -> Tensor:
+    """`value` as (batch,), beside `points`. A learned one that crosses zero counts by its size."""
+    if not isinstance(value, Tensor):
+        return points.new_full(points.shape[:1], value)
+    if value.numel() not in (1, len(points)):
+        raise ValueError(
+            f"{name} must have one entry, or one for each of the {len(points)} batch entries; got "
+            f"shape {tuple(value.shape)}. For a length for each column, rescale the columns."
+        )
+    return value.to(points).abs().reshape(-1).expand(len(points))

@@ -1,0 +1,2 @@
+def compiled_sums(q, k, v, squares):
+    return None

@@ -1,0 +1,54 @@
+"""Subsets of rows that stand in for a whole sample."""
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.samples import Cloud
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """The rows `index`, (batch, k), of `values`, (batch, n, c)."""
+    return values.gather(1, index[..., None].expand(-1, -1, values.shape[-1]))
+
+
+def subset(
+    cloud: Cloud, size: int, *, draw: int = 0, rank: Tensor | None = None
+) -> tuple[Cloud, Tensor]:
+    """At most `size` rows, with their indices (batch, size). Labels are dropped.
+
+    Rows are taken at even steps of weight along `rank`, by default the distance from the mean. So
+    the choice needs no random state, and ignores row order, padding, shifts, turns and units.
+    Each `draw` starts those steps elsewhere. A sample that is small enough is kept whole.
+    """
+    batch, n, _ = cloud.points.shape
+    if n <= size:
+        rows = torch.arange(n, device=cloud.points.device).expand(batch, n)
+        return Cloud(cloud.points, cloud.weights), rows
+    if rank is None:
+        rank = (cloud.points - cloud.mean()).detach().square().sum(-1)
+    mass = cloud.masses().detach()
+    order = torch.where(mass > 0, rank, torch.inf).argsort(dim=-1, stable=True)
+    steps = torch.arange(size, device=mass.device, dtype=mass.dtype).expand(batch, size)
+    steps = (steps + (draw + 1) * _GOLDEN % 1) / size
+    if cloud.weights is None:
+        rows = order.gather(1, (steps * n).long().clamp_max(n - 1))
+        return Cloud(take(cloud.points, rows)), rows
+
+    present = (mass > 0).sum(-1, keepdim=True)
+    total = mass.gather(1, order).cumsum(-1)
+    chosen = torch.searchsorted(total, steps * total[:, -1:], right=True).minimum(present - 1)
+    rows = torch.where(present <= size, order[:, :size], order.gather(1, chosen))
+    weights = cloud.weights.gather(1, rows)
+    # Rows drawn by weight count equally; the quotient keeps the weights' gradient.
+    weights = weights / torch.where(present <= size, 1, weights.detach())
+    return Cloud(take(cloud.points, rows), weights / weights.sum(-1, keepdim=True)), rows
+
+
+def pool(first: Cloud, second: Cloud) -> Cloud:
+    """Both samples as one, each with half the weight."""
+    points = torch.cat([first.points, second.points], 1)
+    if first.weights is second.weights is None and first.points.shape == second.points.shape:
+        return Cloud(points)
+    return Cloud(points, torch.cat([first.masses(), second.masses()], 1) / 2)
