@@ -1,0 +1,203 @@
+"""Estimating a field among features, and carrying it back through the map's Jacobian."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from flowlayers._base.autodiff import vjp
+from flowlayers._base.checks import count
+from flowlayers._base.densities import is_density
+from flowlayers._base.devices import exact, noise_like, readable, result_dtype, working_dtype
+from flowlayers._base.samples import Samples, as_samples, check_cloud, require_finite
+from flowlayers._estimators.base import Estimate, Estimator, require_finite_result
+from flowlayers._estimators.local_linear import LocalLinear
+from flowlayers._kernels.linear import conjugate_gradients
+
+_DAMPING = 0.01  # of the diagonal of J Jᵀ
+_PROBES = 4  # random directions that estimate that diagonal
+_ITERATIONS = 16
+
+
+class FeatureSpace(nn.Module):
+    """An estimator that works on features z = feature_map(x), where local fits are stronger.
+
+    Called as an estimator it returns the paper's field, Jᵀw, with w the field among the features
+    and J the map's Jacobian. A proximal flow takes its step Δz among the features and pulls it back
+    by damped least squares, Δx = Jᵀ(J Jᵀ + 0.01 diag)⁻¹ Δz, so the features' scales do not matter.
+
+    The map runs in evaluation mode, and keeps its own mode and its `.grad`s.
+
+    Args:
+        estimator: the estimator among the features, where its bandwidth is measured. None takes
+            the default of whatever uses this space. A density target is a density of the features.
+        feature_map: any module from rows (n, ...) to features (n, m).
+        refit_every: in `flow` and `ParticleFlow`, call `feature_map.fit(particles, target)` before
+            the first step and then every so many steps.
+
+    Example:
+        >>> import flowlayers as fl
+        >>> first = nn.Linear(2, 1, bias=False).requires_grad_(False)
+        >>> _ = first.weight.copy_(torch.tensor([[1.0, 0.0]]))
+        >>> space = FeatureSpace(fl.KernelDensity(bandwidth=1.0), first)
+        >>> space(torch.zeros(1, 2), torch.ones(1, 2))
+        tensor([[1., 0.]])
+    """
+
+    def __init__(
+        self, estimator: nn.Module | None, feature_map: nn.Module, *, refit_every: int | None = None
+    ) -> None:
+        super().__init__()
+        if not (estimator is None or isinstance(estimator, Estimator)):
+            raise TypeError(
+                f"estimator must be None or an estimator such as fl.LocalLinear(); got "
+                f"{estimator!r}. To chain two maps, pass torch.nn.Sequential as feature_map."
+            )
+        if not isinstance(feature_map, nn.Module):
+            raise TypeError(
+                f"feature_map must be a torch.nn.Module; got {type(feature_map).__name__}. "
+                "Wrap a function in a module's forward."
+            )
+        if refit_every is not None and not callable(getattr(feature_map, "fit", None)):
+            raise TypeError(
+                f"refit_every needs a map with a method fit(particles, target), and "
+                f"{type(feature_map).__name__} has none. Add one, or leave refit_every out."
+            )
+        self.estimator, self.feature_map = estimator, feature_map
+        self.refit_every = None if refit_every is None else count("refit_every", refit_every)
+
+    def forward(
+        self, particles: Tensor | Samples, target: Any, at: Tensor | Samples | None = None
+    ) -> Tensor:
+        """The velocity at the particles, or at the points `at`, in their shape and dtype."""
+        return self.estimate(particles, target, at).velocity
+
+    @torch.compiler.disable
+    def estimate(
+        self, particles: Tensor | Samples, target: Any, at: Tensor | Samples | None = None
+    ) -> Estimate:
+        """The velocity, with the diagnostics of the fit among the features."""
+        given = as_samples("particles", particles).points
+        estimator = LocalLinear() if self.estimator is None else self.estimator
+        with exact(given.device):
+            goal = self._target_features(target, given)
+            if at is None:
+                view = View(self.feature_map, "particles", particles)
+                result = estimator.estimate(view.features, goal)
+            else:
+                view = View(self.feature_map, "at", at)
+                ours = features_of(self.feature_map, "particles", particles)
+                result = estimator.estimate(ours, goal, view.features)
+            velocity = view.pull(result.velocity).to(result_dtype(given))
+        return result._replace(velocity=require_finite_result(velocity))
+
+    def _target_features(self, target: Any, particles: Tensor) -> Any:
+        if is_density(target):
+            return target
+        points = as_samples("target", target).points
+        row = points.shape[1:] if points.ndim > 3 or particles.ndim > 3 else points.shape[-1:]
+        if points.device != particles.device or particles.shape[-len(row) :] != row:
+            raise ValueError(
+                f"target has shape {tuple(points.shape)} on device {points.device}, but particles "
+                f"has {tuple(particles.shape)} on {particles.device}. Their rows must have the "
+                "same width and be on one device."
+            )
+        return features_of(self.feature_map, "target", target)
+
+
+def features_of(feature_map: nn.Module, name: str, value: Any) -> Samples:
+    """A sample's features, with its weights and labels."""
+    sample = as_samples(name, value)
+    return replace(sample, points=_mapped(feature_map, _map_input(name, sample)))
+
+
+class View:
+    """A sample's features, and the way back from them."""
+
+    def __init__(self, feature_map: nn.Module, name: str, value: Any) -> None:
+        sample = as_samples(name, value)
+        self._inputs = _map_input(name, sample)
+        features, self._transposed = vjp(lambda x: _mapped(feature_map, x), self._inputs)
+        self.features = replace(sample, points=features)
+
+    def pull(self, change: Tensor) -> Tensor:
+        """Jᵀ change."""
+        pulled = self._transposed(change.to(self.features.points.dtype))
+        probe = self.features.points
+        if (
+            readable(pulled)
+            and not pulled.any()
+            and not self._transposed(noise_like(probe, 0)).any()
+        ):
+            raise ValueError(
+                "feature_map passes no gradient to its input, so nothing could move. Remove any "
+                "detach, no_grad or rounding from it; freeze it with requires_grad_(False) instead."
+            )
+        return pulled
+
+    def pull_step(self, step: Tensor) -> Tensor:
+        """A change of the inputs that moves their features by about `step`."""
+        features = self.features.points
+        with torch.no_grad():
+            _, forward = vjp(self._transposed, torch.zeros_like(features))  # u -> J u
+            one_row = self._inputs[(slice(1),) * (features.ndim - 1)]
+            probes = (noise_like(one_row, seed).expand_as(self._inputs) for seed in range(_PROBES))
+            squares = sum(forward(probe).square() for probe in probes) / _PROBES
+        sample = check_cloud("particles", replace(self.features, points=squares, labels=None))
+        diagonal = sample.average(sample.points).reshape(*features.shape[:-2], 1, -1)
+        diagonal = torch.where(diagonal > 0, diagonal, 1)
+        if torch.is_grad_enabled():
+            _, forward = vjp(self._transposed, torch.zeros_like(features))
+
+        def product(u: Tensor) -> Tensor:
+            return forward(self._transposed(u)) + _DAMPING * diagonal * u
+
+        most = min(features.shape[-1] + 1, _ITERATIONS)
+        return self.pull(
+            conjugate_gradients(product, step.to(features.dtype), diagonal, 1e-3, most)
+        )
+
+
+def _map_input(name: str, sample: Samples) -> Tensor:
+    """The points in the working dtype, with padding rows made harmless."""
+    points = sample.points.to(working_dtype(sample.points))
+    if points.ndim < 2 or points.numel() == 0:
+        check_cloud(name, sample)  # raises, in the usual words
+    if sample.weights is not None:
+        present = sample.weights > 0
+        batched = points.ndim == 3 and present.shape[-1] == points.shape[1]
+        trailing = 1 if batched else points.ndim - 1
+        points = torch.where(present[(..., *(None,) * trailing)], points, 0)
+    require_finite(name, points.flatten(1) if points.ndim > 3 else points)
+    return points
+
+
+def _mapped(feature_map: nn.Module, points: Tensor) -> Tensor:
+    state = (*feature_map.parameters(), *feature_map.buffers())
+    dtype = next((t.dtype for t in state if t.is_floating_point()), points.dtype)
+    # Fused attention has no second derivative, which products with J need.
+    with _evaluating(feature_map), sdpa_kernel(SDPBackend.MATH):
+        features = feature_map(points.to(dtype))
+    rows = [points.shape[:1], points.shape[:2]] if points.ndim == 3 else [points.shape[:1]]
+    if not isinstance(features, Tensor) or features.shape[:-1] not in rows:
+        got = f"shape {tuple(features.shape)}" if isinstance(features, Tensor) else type(features)
+        raise ValueError(
+            f"feature_map must return one tensor of shape (n, features) for n = {len(points)} "
+            f"rows; got {got}. End it with torch.nn.Flatten(), or pick one of its outputs."
+        )
+    return features.to(working_dtype(features, points))
+
+
+@contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode

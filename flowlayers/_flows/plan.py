@@ -1,0 +1,97 @@
+"""What a default flow measures before it starts: its units, and the ends of its annealing."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.devices import noise_like
+from flowlayers._base.groups import Group, split, typical
+from flowlayers._base.samples import Cloud, Pair
+from flowlayers._kernels.local import Kernel, in_bandwidths
+from flowlayers._kernels.neighbours import neighbour_distance, weighted_median
+from flowlayers._kernels.subsets import pool, subset, take
+
+_FINAL_SIZE = 20.0  # A target row ends up seeing this many others. Far fewer would copy rows.
+_PROBES = 128
+_BISECTIONS = 10
+
+
+class Plan(NamedTuple):
+    """Coordinates are divided by `scale`; there the bandwidth falls from `start` to `end`."""
+
+    scale: Tensor  # (batch, 1, d)
+    start: Tensor  # (batch,)
+    end: Tensor  # (batch,)
+
+    def bandwidth(self, progress: float) -> Tensor:
+        """(batch,), falling geometrically."""
+        return self.start * (self.end / self.start) ** progress
+
+
+@torch.no_grad()
+def measure(pair: Pair, *, standardise: bool) -> Plan:
+    """Plan a flow. It starts wide enough for every particle to see every target row."""
+    scale = _column_scale(pair) if standardise else torch.ones_like(pair.target.mean())
+    pair = rescaled(pair, pair.target.mean(), scale)
+    pooled = pool(pair.particles, pair.target)
+    radius = (pooled.points - pooled.mean()).norm(dim=-1).amax(-1)
+    start = torch.where(radius > 0, radius, 1)
+    groups = split(pair)
+    ends = [_final_bandwidth(group.target, start) for group in groups]
+    return Plan(scale, start, typical(groups, ends, start).minimum(start))
+
+
+def rescaled(pair: Pair, centre: Tensor, scale: Tensor) -> Pair:
+    """The problem in the coordinates (x − centre) / scale."""
+    return Pair(*(cloud._replace(points=(cloud.points - centre) / scale) for cloud in pair))
+
+
+def repeats(cloud: Cloud) -> Tensor:
+    """Which rows, (batch, n), equal an earlier row. Padding neither repeats nor is repeated."""
+    points, present = cloud.points.detach(), cloud.masses() > 0
+    signature = ((points - points[:, :1]) * noise_like(points[0, 0], 0)).sum(-1)
+    order = torch.where(present, signature, math.inf).argsort(dim=-1, stable=True)
+    ordered = take(points, order)
+    same = (ordered == ordered.roll(1, 1)).all(-1)
+    same[:, 0] = False
+    return torch.zeros_like(same).scatter(1, order, same) & present
+
+
+def jitter(particles: Cloud, spread: Tensor) -> Tensor:
+    """Noise of 0.1 `spread` for particles that coincide, since no field could ever part them."""
+    noise = noise_like(particles.points[0], 1)
+    return 0.1 * spread.detach() * noise * repeats(particles)[..., None]
+
+
+def _column_scale(pair: Pair) -> Tensor:
+    """The target's deviations. Where it is constant, the particles' distance from it is the unit."""
+    spread = pair.target.variance().sqrt()
+    distance = pair.particles.average((pair.particles.points - pair.target.mean()).square()).sqrt()
+    return torch.where(spread > 0, spread, torch.where(distance > 0, distance, 1))
+
+
+def _final_bandwidth(target: Cloud, start: Tensor) -> Tensor:
+    """Where a typical distinct row has an effective size of about 20 among the others."""
+    weights = target.masses() * ~repeats(target)
+    distinct = Cloud(target.points - target.mean(), weights / weights.sum(-1, keepdim=True))
+    assert distinct.weights is not None
+    goal = (1 / distinct.weights.square().sum(-1) / 4).clamp_max(_FINAL_SIZE)
+    probes, rows = subset(distinct, _PROBES)
+    group = Group(distinct, distinct, probes.points, goal)
+    # On a lattice the size never falls below the number of nearest neighbours: stop well inside.
+    gap = neighbour_distance(distinct, 1)
+    low, high = (gap / 20).clamp(start * 1e-7, start).log(), start.log()
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        wide = typical_size(in_bandwidths(group, middle.exp()), probes.masses(), rows) >= goal
+        low, high = torch.where(wide, low, middle), torch.where(wide, middle, high)
+    return torch.where(goal > 0.3, high.exp(), start / 10)  # One distinct row has no others.
+
+
+def typical_size(group: Group, mass: Tensor, skip: Tensor | None = None) -> Tensor:
+    """The median, over queries of weight `mass`, of their effective size in the target."""
+    size = Kernel(group.target).average(group.queries, squares=True, skip=skip).effective_size
+    assert size is not None
+    return weighted_median(size, mass)[0][:, 0]

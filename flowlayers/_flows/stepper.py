@@ -1,0 +1,252 @@
+"""One step of a flow. `flow`, the layer, the loss and the callback all take theirs here."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from flowlayers._base.checks import one_of
+from flowlayers._base.densities import is_density
+from flowlayers._base.devices import exact, readable
+from flowlayers._base.groups import Group, typical
+from flowlayers._base.notices import once, warn
+from flowlayers._base.samples import Cloud, Pair, Samples, as_samples
+from flowlayers._estimators.bandwidth import check_length, per_batch
+from flowlayers._estimators.base import Estimator, Field, Request, require_finite_result
+from flowlayers._estimators.from_density import SVGD, NadarayaWatson
+from flowlayers._estimators.from_samples import SampleEstimator
+from flowlayers._estimators.local_linear import LocalLinear
+from flowlayers._flows.feature_space import FeatureSpace, View
+from flowlayers._flows.plan import Plan, jitter, measure, rescaled
+from flowlayers._flows.thinning import thinned
+from flowlayers._flows.whitening import Frame, damped, spread_of, whitening
+from flowlayers._kernels.distributed import broadcast, even_shares, gather_rows, own, world_size
+from flowlayers._kernels.neighbours import neighbour_distance
+
+_PROXIMAL_STEP = 3.0  # in squared bandwidths
+_EULER_STEP = 0.1  # in local variances
+
+
+class Move(NamedTuple):
+    """A step and its diagnostics."""
+
+    displacement: Tensor  # in the particles' shape, at least float32
+    bandwidth: Tensor  # (batch,), in the coordinates that the step was taken in
+    effective_size: Tensor  # (batch,), the particles' mean
+    unrest: Tensor  # (batch,), the step's root mean square length in bandwidths
+
+
+class Stepper:
+    """Takes steps with one estimator, and remembers what an annealed flow measured.
+
+    Args:
+        shared: split the queries among the ranks, which must all hold the same samples.
+    """
+
+    def __init__(
+        self,
+        estimator: nn.Module | None,
+        step_size: float | Tensor | None,
+        scheme: str = "proximal",
+        *,
+        shared: bool = False,
+    ) -> None:
+        self.space, self.estimator = unwrap(estimator)
+        self.step_size = step_size
+        self.proximal = one_of("scheme", scheme, ("proximal", "euler")) == "proximal"
+        self.shared = shared
+        self.plan: Plan | None = None
+        self.warned: set[str] = set()
+
+    @property
+    def anneals(self) -> bool:
+        """Whether the flow chooses its own coordinates and bandwidths."""
+        return self.estimator is None or is_auto(self.estimator)
+
+    def refit(self, particles: Tensor | Samples, target: Any, index: int) -> None:
+        """Fit the feature map again, if one is due before step `index`."""
+        if (
+            self.space is not None
+            and self.space.refit_every
+            and index % self.space.refit_every == 0
+        ):
+            with torch.inference_mode(False), torch.enable_grad():
+                self.space.feature_map.fit(particles, target)  # type: ignore[operator]
+            self.synchronise()
+            self.plan = None
+
+    @torch.no_grad()
+    def synchronise(self) -> None:
+        """Give every rank the feature map of rank 0."""
+        if self.space is not None and world_size(self.shared) > 1:
+            for tensor in (*self.space.parameters(), *self.space.buffers()):
+                tensor.copy_(broadcast(tensor))
+
+    def move(self, particles: Tensor | Samples, target: Any, progress: float, index: int) -> Move:
+        """Step number `index`, at `progress` (0 to 1) through the annealing."""
+        points = as_samples("particles", particles).points
+        with exact(points.device), once(self.warned):
+            if self.space is None:
+                move = self._move(particles, target, progress, index)
+                step = move.displacement.reshape(points.shape)
+            else:
+                goal = self.space._target_features(target, points)
+                view = View(self.space.feature_map, "particles", particles)
+                move = self._move(view.features, goal, progress, index)
+                step = move.displacement.reshape(view.features.points.shape)
+                step = view.pull_step(step) if self.proximal else view.pull(step)
+        return move._replace(displacement=require_finite_result(step))
+
+    def _move(self, particles: Any, target: Any, progress: float, index: int) -> Move:
+        estimator = self.estimator
+        if estimator is None:
+            estimator = NadarayaWatson() if is_density(target) else LocalLinear()
+        pair, _ = estimator._pair(particles, target, None)
+        if index == 0 and not self.anneals:
+            _warn_if_collapsed(pair.particles)
+        if not isinstance(estimator, SampleEstimator):
+            move, spread = self._towards_density(estimator, pair, progress), None
+        else:
+            move, spread = self._towards_samples(estimator, pair, progress, index), pair.target
+        if index > 0 or not self.anneals:
+            return move
+        scale = spread_of(pair.particles.variance()) if spread is None else spread.variance().sqrt()
+        return move._replace(displacement=move.displacement + jitter(pair.particles, scale))
+
+    def _towards_samples(
+        self, estimator: SampleEstimator, pair: Pair, progress: float, index: int
+    ) -> Move:
+        scale: Tensor | float = 1.0
+        if self.anneals:
+            if self.plan is None:
+                self.plan = measure(pair, standardise=self.proximal)
+            plan = Plan(*(part.to(pair.particles.points) for part in self.plan))
+            pair, scale = rescaled(pair, pair.target.mean().detach(), plan.scale), plan.scale
+            bandwidth = plan.bandwidth(progress)
+            groups = estimator._groups(self._own_share(pair), index)
+            groups = [thinned(group, bandwidth, index) for group in groups]
+        else:
+            groups = estimator._groups(self._own_share(pair), index)
+            bandwidth = estimator._choose_bandwidth(pair, groups, progress)
+
+        request = default_request(estimator, bandwidth)
+        if self.step_size is not None or not self.proximal:
+            step = self._step(pair.particles, bandwidth)
+            request = Request(step if self.proximal else None)
+        else:
+            assert request.step is not None
+            step = request.step
+        field = self._field(estimator, pair, groups, bandwidth, request)
+        move = _described(step * field.velocity, field, bandwidth, pair.particles)
+        return move._replace(displacement=move.displacement * scale)
+
+    def _towards_density(self, estimator: Estimator, pair: Pair, progress: float) -> Move:
+        cloud = pair.particles
+        if self.anneals and self.proximal:
+            frame = whitening(cloud)
+            cloud = cloud._replace(points=frame.whiten(cloud.points - cloud.mean()))
+            pair = Pair(
+                cloud, cloud._replace(points=frame.whiten_scores(pair.target.points)), cloud
+            )
+        else:
+            frame = Frame(cloud.points.new_ones(1))
+        groups = estimator._groups(self._own_share(pair))
+        bandwidth = estimator._choose_bandwidth(pair, groups, progress)
+        if self.anneals and not isinstance(estimator, SVGD):
+            gaps = [neighbour_distance(g.particles, 5).clamp_min(1e-30) for g in groups]
+            fall = typical(groups, gaps, bandwidth) / bandwidth.detach()
+            bandwidth = bandwidth * fall.clamp(1e-3, 1) ** progress
+
+        field = self._field(estimator, pair, groups, bandwidth, Request())
+        velocity = field.velocity
+        if isinstance(estimator, SVGD) and self.step_size is None:
+            # Its field is Nadaraya-Watson's times a kernel mass; bring the largest mass to 1.
+            volume = cloud.points.shape[-1] * (bandwidth.log() + math.log(2 * math.pi) / 2)
+            mass = torch.where(cloud.masses() > 0, volume[:, None] - field.log_ratio, -math.inf)
+            velocity = velocity / mass.amax(-1).exp()[:, None, None]
+        step = self._step(cloud, bandwidth)
+        if self.proximal:
+            unit = spread_of(cloud.variance().mean(-1, keepdim=True))
+            change = damped(velocity, pair.target._replace(points=pair.target.points / unit), step)
+        else:
+            change = step * velocity
+        move = _described(change, field, bandwidth, cloud)
+        return move._replace(displacement=frame.restore(change))
+
+    def _step(self, particles: Cloud, bandwidth: Tensor) -> Tensor:
+        """The step size, (batch, 1, 1), where `default_request` does not set it."""
+        if self.step_size is not None:
+            return per_batch("step_size", self.step_size, particles.points)[:, None, None]
+        square = bandwidth[:, None, None].square()
+        if self.proximal:
+            return square
+        variance = spread_of(particles.variance().mean(-1, keepdim=True)).square()
+        return _EULER_STEP * square.minimum(variance)
+
+    def _own_share(self, pair: Pair) -> Pair:
+        if world_size(self.shared) == 1:
+            return pair
+        rows = own(even_shares(pair.queries.points.shape[1]))
+        return pair._replace(queries=pair.queries.rows(rows))
+
+    def _field(
+        self,
+        estimator: Estimator,
+        pair: Pair,
+        groups: list[Group],
+        bandwidth: Tensor,
+        request: Request,
+    ) -> Field:
+        """The field at all particles, of which this rank fits its own share."""
+        field = estimator._field(self._own_share(pair), groups, bandwidth, request)
+        if world_size(self.shared) == 1:
+            return field
+        parts = [field.velocity, torch.stack([field.log_ratio, field.effective_size], -1)]
+        whole = gather_rows(torch.cat(parts, -1), even_shares(pair.queries.points.shape[1]))
+        return Field(whole[..., :-2], whole[..., -2], whole[..., -1])
+
+
+def unwrap(estimator: nn.Module | None) -> tuple[FeatureSpace | None, Estimator | None]:
+    """The feature space, if there is one, and the estimator that does the fitting."""
+    if isinstance(estimator, FeatureSpace):
+        return estimator, estimator.estimator
+    if estimator is None or isinstance(estimator, Estimator):
+        return None, estimator
+    raise TypeError(
+        "estimator must be None or an instance such as fl.LocalLinear(), fl.NadarayaWatson() or "
+        f"fl.FeatureSpace(...); got {estimator!r}."
+    )
+
+
+def check_step_size(step_size: Any) -> float | Tensor | None:
+    """None, a positive number, or a tensor of them."""
+    return None if step_size is None else check_length("step_size", step_size)
+
+
+def is_auto(estimator: Estimator) -> bool:
+    """Whether the estimator leaves its bandwidth to whoever uses it."""
+    return isinstance(estimator.bandwidth, str) and estimator.bandwidth == "auto"
+
+
+def default_request(estimator: SampleEstimator, bandwidth: Tensor) -> Request:
+    """The default proximal step. It is damped so strongly that one Newton step is enough."""
+    step = _PROXIMAL_STEP * bandwidth.square() / estimator._divergence._unit_gain
+    return Request(step[:, None, None], tolerance=math.inf)
+
+
+def _described(change: Tensor, field: Field, bandwidth: Tensor, particles: Cloud) -> Move:
+    square = change.detach().square().sum(-1)
+    parts = torch.stack([field.effective_size.detach(), square], -1)
+    size, square = particles.average(parts).detach()[:, 0].unbind(-1)
+    return Move(change, bandwidth.detach(), size, square.sqrt() / bandwidth.detach())
+
+
+def _warn_if_collapsed(particles: Cloud) -> None:
+    several = (particles.masses() > 0).sum(-1) > 1
+    if readable(several) and bool((several & (particles.variance() == 0).all(-1)[:, 0]).any()):
+        warn(
+            "collapsed",
+            "All particles coincide, so they get one velocity and cannot spread. Add a little "
+            "noise to them, or leave the bandwidth at 'auto', which does.",
+        )

@@ -1,0 +1,60 @@
+"""The geometry of a step towards a density: whitened coordinates, and damping by curvature."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.samples import Cloud
+
+_WIDEST_COVARIANCE = 1024
+
+
+class Frame(NamedTuple):
+    """Coordinates z with x = mean + scale · (factor z)."""
+
+    scale: Tensor  # (batch, 1, d) or (batch, 1, 1)
+    factor: Tensor | None = None  # (batch, d, d), lower triangular; None for the identity
+
+    def whiten(self, offsets: Tensor) -> Tensor:
+        """z for x − mean."""
+        z = offsets / self.scale
+        if self.factor is None:
+            return z
+        return torch.linalg.solve_triangular(self.factor.mT, z, upper=True, left=False)
+
+    def whiten_scores(self, scores: Tensor) -> Tensor:
+        """∇_z for ∇_x."""
+        return scores * self.scale if self.factor is None else (scores * self.scale) @ self.factor
+
+    def restore(self, step: Tensor) -> Tensor:
+        """Δx for Δz."""
+        return self.scale * (step if self.factor is None else step @ self.factor.mT)
+
+
+def spread_of(variance: Tensor) -> Tensor:
+    """The standard deviation, or 1 where there is none."""
+    return torch.where(variance > 0, variance, 1).sqrt()
+
+
+def whitening(particles: Cloud) -> Frame:
+    """The frame in which the particles have unit covariance; by columns if they are too few."""
+    _, n, d = particles.points.shape
+    scale = spread_of(particles.variance())
+    if n <= 2 * d or d > _WIDEST_COVARIANCE:
+        return Frame(scale)
+    z = (particles.points - particles.mean()) / scale
+    correlation = z.mT @ (z * particles.masses()[..., None])
+    floor = 16 * d * torch.finfo(z.dtype).eps + 1 - correlation.diagonal(0, -2, -1)
+    return Frame(scale, torch.linalg.cholesky_ex(correlation + torch.diag_embed(floor))[0])
+
+
+def damped(velocity: Tensor, scores: Cloud, step: Tensor) -> Tensor:
+    """(I / step + H)⁻¹ velocity, where H = (mean s sᵀ)^½ stands in for the target's curvature."""
+    weighted = scores.points * scores.masses()[..., None].clamp_min(1e-30).sqrt()
+    _, curvature, axes = torch.linalg.svd(weighted, full_matrices=False)
+    along = velocity @ axes.mT
+    inside = (along / (1 / step + curvature[:, None])) @ axes
+    if axes.shape[-2] == axes.shape[-1]:
+        return inside
+    return inside + step * (velocity - along @ axes)
