@@ -1,0 +1,1 @@
+"""FlowImputer against the imputers in common use."""

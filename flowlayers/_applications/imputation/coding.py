@@ -1,0 +1,73 @@
+"""Between a table's columns and the features that the imputer works on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from flowlayers._applications.imputation.chance import choose, uniform
+
+_FARTHEST = 1e6  # standard deviations; squares of this still fit in float32
+_INDICATOR_SCALE = 0.5  # That of an even split. Their own scales would let rare levels dominate.
+
+
+class Coding(NamedTuple):
+    """A numeric column is one standardised feature; a categorical one has an indicator a level.
+
+    Every field has one entry a feature.
+    """
+
+    column: Tensor  # the column that it comes from
+    level: Tensor  # the level that it indicates, or -1
+    centre: Tensor
+    scale: Tensor  # 0 for a constant
+    low: Tensor  # bounds on a filled value, in the table's units
+    high: Tensor
+
+    @classmethod
+    def of(cls, table: Tensor, levels: Sequence[int], low: Tensor, high: Tensor) -> "Coding":
+        """Fit to `table`, (n, columns), whose column j holds numbers, or codes below levels[j]."""
+        pairs = [(j, level) for j, n in enumerate(levels) for level in (range(n) if n else [-1])]
+        column, level = torch.tensor(pairs, device=table.device).T
+        values, numeric = _expand(table, column, level), level < 0
+        size = values.abs().nan_to_num().amax(0).clamp_min(torch.finfo(table.dtype).tiny)
+        centre = (values / size).nanmean(0)
+        spread = (values / size - centre).square().nanmean(0).sqrt() * size
+        scale = torch.where(numeric, spread, _INDICATOR_SCALE)
+        low, high = torch.where(numeric, low[column], 0), torch.where(numeric, high[column], 1)
+        return cls(column, level, centre * size, scale, low, high)
+
+    def encode(self, table: Tensor) -> Tensor:
+        """The features of `table`, with NaN wherever their column has it."""
+        return self._standardise(_expand(table, self.column, self.level))
+
+    def decode(self, features: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """The table, within bounds. Each level is the likeliest, or else drawn by `generator`."""
+        values = (features * self.scale + self.centre).clamp(self.low, self.high)
+        table = values[:, self.level <= 0]
+        for j in self.column[self.level == 0].tolist():
+            shares = values[:, self.column == j]
+            if generator is None:
+                table[:, j] = shares.argmax(1)
+            else:
+                luck = uniform((len(shares), 1), shares, generator)
+                table[:, j] = choose(shares + 1e-12, luck)[:, 0]
+        return table
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest value of each filled feature."""
+        return self._standardise(self.low), self._standardise(self.high)
+
+    def siblings(self) -> Tensor:
+        """(d, d), whether two features come from one column, and so go missing together."""
+        return self.column[:, None] == self.column
+
+    def _standardise(self, values: Tensor) -> Tensor:
+        features = torch.where(self.scale > 0, (values - self.centre) / self.scale, 0)
+        return torch.where(values.isnan(), values, features.clamp(-_FARTHEST, _FARTHEST))
+
+
+def _expand(table: Tensor, column: Tensor, level: Tensor) -> Tensor:
+    values = table[:, column]
+    return torch.where((level < 0) | values.isnan(), values, values == level)

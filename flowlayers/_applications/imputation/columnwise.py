@@ -1,0 +1,61 @@
+"""The flow that makes each column's filled cells look like its observed ones."""
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.devices import exact
+from flowlayers._base.progress import steps_of
+from flowlayers._kernels.adaptive import adaptive_tiles
+
+
+def columnwise_flow(
+    table: Tensor,
+    missing: Tensor,
+    residual_map: Tensor,
+    bounds: tuple[Tensor, Tensor],
+    *,
+    steps: int,
+    moving: int | None = None,
+    caution: float = 0.0,
+    progress: bool = False,
+) -> Tensor:
+    """Move the missing cells of a filled `table`.
+
+    For column j the rows that lack it are the particles, and the rows that have it are the target.
+    Each step is a Newton step along coordinate j of the local linear field:
+
+        x_j += [P (m_observed − m_missing)]_j / P_jj
+
+    The m are the two groups' kernel means at x, and P is the table's precision matrix. The kernel
+    narrows from half the rows to 5 d of them.
+
+    Args:
+        table: (n, d), standardised.
+        missing: (n, d), true where a cell was filled.
+        residual_map: (d, d), P with each column divided by its diagonal entry.
+        bounds: the least and greatest values, each (d,).
+        moving: only this many rows, the first, move and come back; by default all.
+        caution: a cell moves at half speed when this many particles are near it. A few particles
+            can match the target's local means only by giving up their spread.
+    """
+    n, d = table.shape
+    low, high, residual_map = (t.float() for t in (*bounds, residual_map))
+    points = torch.where(missing, table.clamp(*bounds), table).float()
+    groups = torch.cat([~missing, missing], 1).float()
+    own = torch.arange(n, device=table.device)[:moving]
+    narrowing = min(5 * d / (n / 2), 1) ** (1 / max(steps - 1, 1))
+    with exact(table.device):
+        for step in steps_of(range(steps), "Flow", progress):
+            neighbours = round(n / 2 * narrowing**step)
+            values = torch.cat([groups, groups * (points @ residual_map).repeat(1, 2)], 1)
+            # A row counts itself as its nearest neighbour. Any more would shrink the spread of the
+            # particles, and any less would inflate it.
+            sums = values[:moving].clone()
+            for rows, weights in adaptive_tiles(points[:moving], points[None], neighbours, own):
+                sums[rows] += weights @ values
+            mass, total = sums.chunk(2, 1)
+            observed_mean, missing_mean = (total / mass.clamp_min(1e-30)).chunk(2, 1)
+            speed = 1 / (1 + (caution / mass[:, d:]).square())
+            moved = (points[:moving] + speed * (observed_mean - missing_mean)).clamp(low, high)
+            points[:moving] = torch.where(missing[:moving], moved, points[:moving])
+    return torch.where(missing, points.to(table.dtype), table)[:moving]

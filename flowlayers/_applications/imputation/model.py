@@ -1,0 +1,176 @@
+"""A fitted imputer: a flowed copy of the table, and regressions among its rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from flowlayers._applications.imputation import gaussian
+from flowlayers._applications.imputation.chance import uniform
+from flowlayers._applications.imputation.coding import Coding
+from flowlayers._applications.imputation.columnwise import columnwise_flow
+from flowlayers._applications.imputation.local import LocalRegression
+from flowlayers._applications.imputation.paper import paper_flow
+from flowlayers._applications.imputation.selection import choose_neighbours
+from flowlayers._base.progress import steps_of
+
+STEPS = {"columnwise": 20, "paper": 50}  # the methods, and how many steps each takes by default
+MOST_FEATURES = 1024  # Every row costs a factorisation of up to this size.
+_BLOCK = 2048  # rows that flow together
+_MOST_COPIES = 4  # A short table is filled several times, which averages out the draws' noise.
+_CAUTION = 20.0
+_FEWEST_OBSERVED = 32  # Each column keeps this many cells when the reference is a subset.
+
+
+class Imputer(NamedTuple):
+    """Fills float64 tables, (n, columns), in which NaN marks a gap and levels are codes from 0.
+
+    >>> x = torch.linspace(-1, 1, 200, dtype=torch.float64)
+    >>> table = torch.stack([x, x.square()], 1)
+    >>> table[::4, 1] = torch.nan
+    >>> imputer = Imputer.fit(table, [0, 0], table.new_zeros(2) - 1, table.new_ones(2))
+    >>> round(imputer.estimate(table.new_tensor([[0.5, torch.nan]]))[0, 1].item(), 2)
+    0.25
+    """
+
+    coding: Coding
+    method: str
+    steps: int
+    missing: Tensor  # (m, d) the gaps of the reference rows
+    reference: Tensor  # (copies, m, d) their features, filled by the flow
+    covariance: Tensor  # (d, d)
+    mean_neighbours: int
+    draw_neighbours: int
+
+    @classmethod
+    def fit(
+        cls,
+        table: Tensor,
+        levels: Sequence[int],
+        low: Tensor,
+        high: Tensor,
+        *,
+        method: str = "columnwise",
+        steps: int | None = None,
+        most_rows: int = 4096,
+        seed: int = 0,
+        progress: bool = False,
+    ) -> "Imputer":
+        """Fit to a table with an observed cell in every column.
+
+        `levels` counts each column's categories, with 0 for a numeric column. `low` and `high`
+        bound each column's filled values.
+        """
+        generator = torch.Generator().manual_seed(seed)
+        steps = STEPS[method] if steps is None else steps
+        coding = Coding.of(table, levels, low, high)
+        rows = coding.encode(table[_reference_rows(table, most_rows, generator)])
+        missing, bounds = rows.isnan(), coding.bounds()
+        start = gaussian.fit_gaussian(rows, coding.siblings(), progress)
+
+        if not missing.any():
+            fillings = [rows]
+        elif method == "paper":
+            fillings = [paper_flow(rows, bounds, steps, generator, progress)]
+        else:
+            copies = min(-(-_BLOCK // len(rows)), _MOST_COPIES)
+            residual_map = gaussian.residual_map(start.covariance, coding.siblings())
+            fillings = [
+                columnwise_flow(
+                    drawn, missing, residual_map, bounds, steps=steps, progress=progress
+                )
+                for drawn in gaussian.draw(rows, start, copies, generator)
+            ]
+        valid = torch.stack([coding.encode(coding.decode(t, generator)) for t in fillings])
+        reference = torch.where(missing, valid, rows)
+
+        regression = LocalRegression(reference, missing, start.covariance)
+        neighbours = choose_neighbours(rows, regression, coding, generator, progress)
+        return cls(coding, method, steps, missing, reference, start.covariance, *neighbours)
+
+    def estimate(self, table: Tensor, progress: bool = False) -> Tensor:
+        """`table` with each gap at its conditional mean, or likeliest level, row by row."""
+        filled, regression = table.clone(), self._regression()
+        for block in steps_of(_blocks(table), "Filling", progress):
+            rows = self.coding.encode(table[block])
+            means, _ = regression(rows, self._twins(rows), self.mean_neighbours, rows[:, :0])
+            filled[block] = self.coding.decode(means)
+        return torch.where(table.isnan(), filled, table)
+
+    def draw(self, table: Tensor, count: int, seed: int, progress: bool = False) -> Tensor:
+        """`count` random fillings of `table`: (count, n, columns)."""
+        generator = torch.Generator().manual_seed(seed)
+        filled = table.repeat(count, 1, 1)
+        jobs = [(block, i) for block in _blocks(table) for i in range(count)]
+        regression = self._regression()
+        for block, i in steps_of(jobs, "Drawing", progress):
+            if i == 0:
+                rows = self.coding.encode(table[block])
+                twins = self._twins(rows)
+                luck = uniform((len(rows), count), rows, generator)
+                _, starts = regression(rows, twins, self.draw_neighbours, luck)
+            flowed = self._flow(rows, starts[i], twins, generator)
+            filled[i, block] = self.coding.decode(flowed, generator)
+        return torch.where(table.isnan(), filled, table)
+
+    def state(self) -> dict[str, Any]:
+        """Tensors and primitives only, so that stored state names no class of this package."""
+        return self._asdict() | {"coding": self.coding._asdict()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Imputer":
+        return cls(**state)._replace(coding=Coding(**state["coding"]))
+
+    def _regression(self) -> LocalRegression:
+        return LocalRegression(self.reference, self.missing, self.covariance)
+
+    def _flow(
+        self, rows: Tensor, start: Tensor, twins: Tensor, generator: torch.Generator
+    ) -> Tensor:
+        """Flow the gaps of `rows`, in the company of the reference rows that are not among them."""
+        others = ~torch.isin(torch.arange(len(self.missing), device=twins.device), twins)
+        missing, bounds = torch.cat([rows.isnan(), self.missing[others]]), self.coding.bounds()
+        table = torch.cat([start, self.reference[0, others]])
+        if self.method == "paper":
+            gappy = table.masked_fill(missing, torch.nan)
+            return paper_flow(gappy, bounds, self.steps, generator)[: len(rows)]
+        return columnwise_flow(
+            table,
+            missing,
+            gaussian.residual_map(self.covariance, self.coding.siblings()),
+            bounds,
+            steps=self.steps // 2,
+            moving=len(rows),
+            caution=_CAUTION,
+        )
+
+    def _twins(self, rows: Tensor) -> Tensor:
+        """For each row, the first reference row with the same cells and gaps, or -1.
+
+        The twin's filled cells are noise that would pass for the nearest evidence.
+        """
+        m = len(self.missing)
+        stored = self.reference[0].masked_fill(self.missing, torch.inf)
+        kinds = torch.cat([stored, rows.nan_to_num(torch.inf)]).unique(dim=0, return_inverse=True)[
+            1
+        ]
+        places = torch.arange(m, device=rows.device)
+        first = torch.full_like(kinds, -1)
+        return first.scatter_reduce(0, kinds[:m], places, "amin", include_self=False)[kinds[m:]]
+
+
+def _reference_rows(table: Tensor, most: int, generator: torch.Generator) -> Tensor:
+    """At most `most` rows in random order: none empty, and some with each rarely seen column."""
+    order = uniform((len(table),), table, generator).argsort()
+    order = order[~table[order].isnan().all(1)]
+    observed = ~table[order].isnan()
+    turn = observed.cumsum(0).masked_fill(~observed, _FEWEST_OBSERVED + 1).amin(1)
+    kept = turn.clamp_max(_FEWEST_OBSERVED + 1).argsort(stable=True)
+    return order[kept[: max(most, int((turn == 1).sum()))].sort().values]
+
+
+def _blocks(table: Tensor) -> Sequence[Tensor]:
+    """The rows that have gaps, in blocks of about one size."""
+    gappy = table.isnan().any(1).nonzero()[:, 0]
+    return gappy.tensor_split(-(-len(gappy) // _BLOCK)) if len(gappy) else ()
