@@ -17,6 +17,10 @@ from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._estimators.local_quadratic import LocalQuadratic
 from flowlayers._flows.feature_space import FeatureSpace
 from flowlayers._flows.flow import flow
+from flowlayers._flows.layer import FlowLayer
+from flowlayers._flows.loss import FlowLoss
+from flowlayers._training.callback import ParticleFlow
+from flowlayers._training.particles import Particles
 
 __version__ = "0.1.0"
 
@@ -27,10 +31,14 @@ __all__ = [
     "Divergence",
     "Estimate",
     "FeatureSpace",
+    "FlowLayer",
+    "FlowLoss",
     "KernelDensity",
     "LocalLinear",
     "LocalQuadratic",
     "NadarayaWatson",
+    "ParticleFlow",
+    "Particles",
     "Samples",
     "Score",
     "flow",

@@ -45,7 +45,7 @@ def split(pair: Pair) -> list[Group]:
     if lonely:
         warn(
             "labels",
-            f"Only one side has the label(s) {lonely}, so the points with them stay put.",
+            f"Only one side has the label(s) {lonely}, so their rows are ignored and stay put.",
         )
     total = sum((group.mass for group in groups), particles.points.new_zeros(1))
     return [group._replace(mass=group.mass / total.clamp_min(1e-30)) for group in groups]

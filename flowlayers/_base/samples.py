@@ -141,6 +141,19 @@ def check_pair(particles: Any, target: Any, at: Any = None) -> Pair:
     return Pair(clouds[0], clouds[1], clouds[0] if at is None else clouds[2])
 
 
+def check_rows_finite(name: str, sample: Samples) -> Tensor:
+    """Check a sample whose rows may be images. Returns its points, with padding rows at zero."""
+    points = sample.points.to(working_dtype(sample.points))
+    if points.ndim < 2 or points.numel() == 0:
+        _check_shape(name, points)
+    if sample.weights is not None:
+        batched = points.ndim == 3 and sample.weights.shape[-1] == points.shape[1]
+        trailing = (None,) * (1 if batched else points.ndim - 1)
+        points = torch.where(sample.weights[(..., *trailing)] > 0, points, 0)
+    require_finite(name, points.flatten(1) if points.ndim > 3 else points)
+    return points
+
+
 def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity in `values`, (..., n, d), naming the first bad row."""
     if not readable(values) or all_finite(values):

@@ -136,7 +136,7 @@ class CrossValidation:
     def _losses(
         self, estimator: SampleEstimator, group: Group, bandwidths: Tensor
     ) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """For each side: its mass (batch, 1), its rows' weights and their losses (batch, ·, rows)."""
+        """For each side: its mass (batch, 1), its rows' weights and losses (batch, ·, rows)."""
         held_out = HeldOut(group, self.queries)
         logistic = self.criterion == "logistic"
         tolerance = estimator._ranking_tolerance if logistic else 1e-2

@@ -46,9 +46,9 @@ class LocalLinear(SampleEstimator):
 
     Example:
         >>> particles = torch.randn(2000, 2, generator=torch.Generator().manual_seed(0))
-        >>> velocity = LocalLinear()(particles, particles + torch.tensor([1.0, 0.5]))
-        >>> velocity.mean(0).round(decimals=1)
-        tensor([1.0000, 0.5000])
+        >>> velocity = LocalLinear()(particles, particles + torch.tensor([0.5, 0.0]))
+        >>> round(float(velocity[:, 0].mean()), 1)  # ∇log(p/q) is the shift
+        0.5
     """
 
     def __init__(

@@ -13,7 +13,7 @@ from flowlayers._base.autodiff import vjp
 from flowlayers._base.checks import count
 from flowlayers._base.densities import is_density
 from flowlayers._base.devices import exact, noise_like, readable, result_dtype, working_dtype
-from flowlayers._base.samples import Samples, as_samples, check_cloud, require_finite
+from flowlayers._base.samples import Samples, as_samples, check_cloud, check_rows_finite
 from flowlayers._estimators.base import Estimate, Estimator, require_finite_result
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._kernels.linear import conjugate_gradients
@@ -112,7 +112,7 @@ class FeatureSpace(nn.Module):
 def features_of(feature_map: nn.Module, name: str, value: Any) -> Samples:
     """A sample's features, with its weights and labels."""
     sample = as_samples(name, value)
-    return replace(sample, points=_mapped(feature_map, _map_input(name, sample)))
+    return replace(sample, points=_mapped(feature_map, check_rows_finite(name, sample)))
 
 
 class View:
@@ -120,7 +120,7 @@ class View:
 
     def __init__(self, feature_map: nn.Module, name: str, value: Any) -> None:
         sample = as_samples(name, value)
-        self._inputs = _map_input(name, sample)
+        self._inputs = check_rows_finite(name, sample)
         features, self._transposed = vjp(lambda x: _mapped(feature_map, x), self._inputs)
         self.features = replace(sample, points=features)
 
@@ -160,20 +160,6 @@ class View:
         return self.pull(
             conjugate_gradients(product, step.to(features.dtype), diagonal, 1e-3, most)
         )
-
-
-def _map_input(name: str, sample: Samples) -> Tensor:
-    """The points in the working dtype, with padding rows made harmless."""
-    points = sample.points.to(working_dtype(sample.points))
-    if points.ndim < 2 or points.numel() == 0:
-        check_cloud(name, sample)  # raises, in the usual words
-    if sample.weights is not None:
-        present = sample.weights > 0
-        batched = points.ndim == 3 and present.shape[-1] == points.shape[1]
-        trailing = 1 if batched else points.ndim - 1
-        points = torch.where(present[(..., *(None,) * trailing)], points, 0)
-    require_finite(name, points.flatten(1) if points.ndim > 3 else points)
-    return points
 
 
 def _mapped(feature_map: nn.Module, points: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Running a flow to its end."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,15 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import count
-from flowlayers._base.devices import readable, result_dtype, working_dtype
+from flowlayers._base.devices import result_dtype, working_dtype
 from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import NotFinite, Samples, all_finite, as_samples
 from flowlayers._estimators.base import require_finite_result
+from flowlayers._flows.pace import even_pace, settled_pace
 from flowlayers._flows.stepper import Move, Stepper, check_step_size
 
 _FIXED_STEPS = 100  # for a flow that does not anneal
-_FASTEST, _SLOWEST = 1 / 100, 1 / 1000  # of the annealing, a step
-_CALM = 0.02  # Steps of this many bandwidths halve the pace.
 
 
 class FlowStep(NamedTuple):
@@ -85,12 +84,13 @@ def flow(
     if optimizer is not None:
         stepper = Stepper(estimator, 1.0, "euler")
         driver = _Driver(optimizer, points, step_size)
-    if steps is None and not (stepper.anneals and stepper.proximal and readable(points)):
+    if steps is None and not (stepper.anneals and stepper.proximal):
         steps = _FIXED_STEPS
-    pace = _Pace() if steps is None else None
-    fractions = pace or even_pace(count("steps", steps, least=0))
+    # With a free number of steps, this list grows while it is being walked.
+    fractions = [0.0] if steps is None else even_pace(count("steps", steps, least=0))
+    walk = iter(fractions) if steps is None else fractions
 
-    for index, fraction in enumerate(steps_of(fractions, "flow", progress)):
+    for index, fraction in enumerate(steps_of(walk, "flow", progress)):
 
         def move_at(x: Tensor, fraction: float = fraction, index: int = index) -> Move:
             return stepper.move(replace(start, points=x), target, fraction, index)
@@ -98,14 +98,9 @@ def flow(
         stepper.refit(replace(start, points=points), target, index)
         move = move_at(points) if driver is None else driver.move(points, move_at)
         points = advanced(points, move, index, hook)
-        if pace is not None:
-            pace.unrest = float(move.unrest.max())
+        if steps is None and fraction < 1:
+            fractions.append(settled_pace(fraction, move.greatest_unrest()))
     return points.to(result_dtype(start.points))
-
-
-def even_pace(steps: int) -> list[float]:
-    """How far the annealing has come at each of `steps` steps."""
-    return [0.5] if steps == 1 else [index / (steps - 1) for index in range(steps)]
 
 
 def advanced(points: Tensor, move: Move, index: int, hook: Hook | None) -> Tensor:
@@ -124,20 +119,6 @@ def advanced(points: Tensor, move: Move, index: int, hook: Hook | None) -> Tenso
     if not all_finite(torch.where(finite, result, 0)):
         raise NotFinite("hook returned points with NaN or infinity. Return finite ones, or None.")
     return result.detach().to(points.dtype)
-
-
-class _Pace:
-    """Anneals only as fast as the particles settle, so that each mode gets its share first."""
-
-    def __init__(self) -> None:
-        self.unrest = 0.0
-
-    def __iter__(self) -> Iterator[float]:
-        fraction = 0.0
-        while fraction < 1:
-            yield fraction
-            fraction += max(_FASTEST / (1 + (self.unrest / _CALM) ** 2), _SLOWEST)
-        yield 1.0
 
 
 class _Driver:

@@ -66,7 +66,7 @@ def jitter(particles: Cloud, spread: Tensor) -> Tensor:
 
 
 def _column_scale(pair: Pair) -> Tensor:
-    """The target's deviations. Where it is constant, the particles' distance from it is the unit."""
+    """The target's deviations. Where it is constant, the particles' distance from it."""
     spread = pair.target.variance().sqrt()
     distance = pair.particles.average((pair.particles.points - pair.target.mean()).square()).sqrt()
     return torch.where(spread > 0, spread, torch.where(distance > 0, distance, 1))

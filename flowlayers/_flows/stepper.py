@@ -15,17 +15,26 @@ from flowlayers._base.samples import Cloud, Pair, Samples, as_samples
 from flowlayers._estimators.bandwidth import check_length, per_batch
 from flowlayers._estimators.base import Estimator, Field, Request, require_finite_result
 from flowlayers._estimators.from_density import SVGD, NadarayaWatson
-from flowlayers._estimators.from_samples import SampleEstimator
+from flowlayers._estimators.from_samples import SampleEstimator, harmonic_mean
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._flows.feature_space import FeatureSpace, View
 from flowlayers._flows.plan import Plan, jitter, measure, rescaled
 from flowlayers._flows.thinning import thinned
 from flowlayers._flows.whitening import Frame, damped, spread_of, whitening
-from flowlayers._kernels.distributed import broadcast, even_shares, gather_rows, own, world_size
+from flowlayers._kernels.distributed import (
+    broadcast,
+    even_shares,
+    gather_rows,
+    mean_over_ranks,
+    own,
+    together,
+    world_size,
+)
 from flowlayers._kernels.neighbours import neighbour_distance
 
 _PROXIMAL_STEP = 3.0  # in squared bandwidths
 _EULER_STEP = 0.1  # in local variances
+_FEW_ROWS = 64
 
 
 class Move(NamedTuple):
@@ -35,6 +44,10 @@ class Move(NamedTuple):
     bandwidth: Tensor  # (batch,), in the coordinates that the step was taken in
     effective_size: Tensor  # (batch,), the particles' mean
     unrest: Tensor  # (batch,), the step's root mean square length in bandwidths
+
+    def greatest_unrest(self) -> float:
+        """Read on the host, for `settled_pace`."""
+        return float(self.unrest.max()) if readable(self.unrest) else 0.0
 
 
 class Stepper:
@@ -102,7 +115,15 @@ class Stepper:
         estimator = self.estimator
         if estimator is None:
             estimator = NadarayaWatson() if is_density(target) else LocalLinear()
-        pair, _ = estimator._pair(particles, target, None)
+        if estimator._uses_scores and world_size(self.shared) > 1:
+            # Each rank's log-density may rest on its own mini-batch.
+            (pair, _), _ = together(
+                lambda: estimator._pair(particles, target, None), lambda _: None
+            )
+            scores = mean_over_ranks(pair.target.points)
+            pair = pair._replace(target=pair.target._replace(points=scores))
+        else:
+            pair, _ = estimator._pair(particles, target, None)
         if index == 0 and not self.anneals:
             _warn_if_collapsed(pair.particles)
         if not isinstance(estimator, SampleEstimator):
@@ -139,7 +160,11 @@ class Stepper:
             step = request.step
         field = self._field(estimator, pair, groups, bandwidth, request)
         move = _described(step * field.velocity, field, bandwidth, pair.particles)
-        return move._replace(displacement=move.displacement * scale)
+        # Where fits rest on few rows, what moves the particles is noise, and waiting copies rows.
+        rows = [1 / cloud.masses().detach().square().sum(-1) for cloud in pair[:2]]
+        few = (harmonic_mean(*rows) / (4 * max(len(groups), 1))).clamp_max(_FEW_ROWS)
+        trust = 1 / (1 + (few / move.effective_size.clamp_min(1)) ** 6)
+        return move._replace(displacement=move.displacement * scale, unrest=move.unrest * trust)
 
     def _towards_density(self, estimator: Estimator, pair: Pair, progress: float) -> Move:
         cloud = pair.particles
@@ -158,20 +183,22 @@ class Stepper:
             fall = typical(groups, gaps, bandwidth) / bandwidth.detach()
             bandwidth = bandwidth * fall.clamp(1e-3, 1) ** progress
 
-        field = self._field(estimator, pair, groups, bandwidth, Request())
-        velocity = field.velocity
-        if isinstance(estimator, SVGD) and self.step_size is None:
-            # Its field is Nadaraya-Watson's times a kernel mass; bring the largest mass to 1.
-            volume = cloud.points.shape[-1] * (bandwidth.log() + math.log(2 * math.pi) / 2)
-            mass = torch.where(cloud.masses() > 0, volume[:, None] - field.log_ratio, -math.inf)
-            velocity = velocity / mass.amax(-1).exp()[:, None, None]
+        untuned = self.proximal and self.step_size is None
+        # Dividing SVGD's field by each particle's kernel mass gives Nadaraya-Watson's. That keeps
+        # its resting points, and lets stragglers catch up.
+        fitter = NadarayaWatson(backend=estimator.backend) if untuned else estimator
+        field = self._field(fitter, pair, groups, bandwidth, Request())
         step = self._step(cloud, bandwidth)
         if self.proximal:
             unit = spread_of(cloud.variance().mean(-1, keepdim=True))
-            change = damped(velocity, pair.target._replace(points=pair.target.points / unit), step)
+            change = damped(
+                field.velocity, pair.target._replace(points=pair.target.points / unit), step
+            )
         else:
-            change = step * velocity
+            change = step * field.velocity
         move = _described(change, field, bandwidth, cloud)
+        if untuned and self.anneals:  # Shorter steps at the end average out a mini-batch's noise.
+            change = change * min(max((1 - progress) / 0.3, 0.1), 1) ** 2
         return move._replace(displacement=frame.restore(change))
 
     def _step(self, particles: Cloud, bandwidth: Tensor) -> Tensor:
@@ -185,10 +212,10 @@ class Stepper:
         return _EULER_STEP * square.minimum(variance)
 
     def _own_share(self, pair: Pair) -> Pair:
-        if world_size(self.shared) == 1:
-            return pair
-        rows = own(even_shares(pair.queries.points.shape[1]))
-        return pair._replace(queries=pair.queries.rows(rows))
+        return pair._replace(queries=pair.queries.rows(own(self._shares(pair))))
+
+    def _shares(self, pair: Pair) -> list[slice]:
+        return even_shares(pair.particles.points.shape[1], self.shared)
 
     def _field(
         self,
@@ -203,7 +230,7 @@ class Stepper:
         if world_size(self.shared) == 1:
             return field
         parts = [field.velocity, torch.stack([field.log_ratio, field.effective_size], -1)]
-        whole = gather_rows(torch.cat(parts, -1), even_shares(pair.queries.points.shape[1]))
+        whole = gather_rows(torch.cat(parts, -1), self._shares(pair))
         return Field(whole[..., :-2], whole[..., -2], whole[..., -1])
 
 

@@ -1,4 +1,4 @@
-"""Fewer rows for the wide bandwidths of a large flow, where a subset gives nearly the same field."""
+"""Fewer rows for the wide bandwidths of a large flow, where a subset gives the same field."""
 
 import math
 

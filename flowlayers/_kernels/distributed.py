@@ -1,13 +1,17 @@
 """Exchanging samples between ranks. Every function here must be called by all of them."""
 
-from typing import Any
+from collections.abc import Callable
+from itertools import accumulate, pairwise
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from flowlayers._base.devices import working_dtype
-from flowlayers._base.samples import Samples, as_samples
+from flowlayers._base.samples import Samples
+
+Result = TypeVar("Result")
 
 
 def world_size(wanted: bool = True) -> int:
@@ -15,9 +19,9 @@ def world_size(wanted: bool = True) -> int:
     return dist.get_world_size() if wanted and dist.is_available() and dist.is_initialized() else 1
 
 
-def even_shares(rows: int) -> list[slice]:
+def even_shares(rows: int, wanted: bool = True) -> list[slice]:
     """`rows` rows cut into one run for each rank."""
-    ranks = world_size()
+    ranks = world_size(wanted)
     return [slice(rows * rank // ranks, rows * (rank + 1) // ranks) for rank in range(ranks)]
 
 
@@ -46,42 +50,52 @@ def broadcast(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def gather_objects(value: Any) -> list[Any]:
-    """Every rank's small, picklable `value`."""
-    values = [None] * world_size()
+def together(work: Callable[[], Result], summary: Callable[[Result], Any]) -> tuple[Result, list]:
+    """This rank's `work()`, and every rank's summary of its own.
+
+    Bad input on one rank raises on all, instead of leaving the others waiting.
+    """
+    try:
+        result = work()
+        report = summary(result)
+    except (TypeError, ValueError) as error:
+        report = error
+    reports = [None] * world_size()
     with torch.inference_mode(False):
-        dist.all_gather_object(values, value)
-    return values
+        dist.all_gather_object(reports, report)
+    for rank, item in enumerate(reports):
+        if isinstance(item, Exception):
+            raise type(item)(f"On rank {rank}: {item}")
+    return result, reports
+
+
+def mean_over_ranks(tensor: Tensor) -> Tensor:
+    """Without gradients."""
+    total = tensor.detach().clone(memory_format=torch.contiguous_format)
+    dist.all_reduce(total)
+    return total / world_size()
 
 
 def gather_samples(
-    name: str, value: Any, device: torch.device, *, images: bool = False
-) -> tuple[Samples, list[slice]]:
-    """The rows of all ranks, without gradients, and where each rank's rows stand among them.
+    name: str, produce: Callable[[], Samples | None], device: torch.device, *, images: bool = False
+) -> tuple[Samples | None, list[slice]]:
+    """The rows that all ranks `produce`, without gradients, and where each rank's rows stand.
 
-    A rank with nothing passes None or zero rows. Layouts are compared first, so that a fault on
-    one rank raises on all instead of leaving the others waiting. With `images`, the first
-    dimension counts rows whatever follows it.
+    A rank with nothing gives None or zero rows; if all do, the result is None. With `images`, the
+    first dimension counts rows whatever follows it.
     """
-    sample, layout = None, None
-    try:
-        sample = None if value is None else as_samples(name, value)
-        layout = _layout(sample, images)
-    except (TypeError, ValueError) as error:
-        layout = str(error)
-    layouts = gather_objects(layout)
+    sample, layouts = together(produce, lambda sample: _layout(sample, images))
     common = _common(name, layouts)
-    sizes = torch.tensor([0] + [0 if item is None else item["rows"] for item in layouts])
-    ends = sizes.cumsum(0).tolist()
-    shares = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+    ends = [0, *accumulate(0 if layout is None else layout["rows"] for layout in layouts)]
+    shares = [slice(start, stop) for start, stop in pairwise(ends)]
     if common is None:
-        return Samples(torch.empty(0, 1, device=device)), shares
+        return None, shares
 
     dim, dtype = common["dim"], common["dtype"]
     lead = (*common["shape"][:dim], own(shares).stop - own(shares).start)
 
     def joined(part: Tensor | None, tail: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        if part is None or layout is None:
+        if part is None or lead[-1] == 0:
             part = torch.ones(*lead, *tail)
         return gather_rows(part.to(device, dtype).expand(*lead, *tail), shares, dim)
 
@@ -115,9 +129,6 @@ def _layout(sample: Samples | None, images: bool) -> dict[str, Any] | None:
 
 
 def _common(name: str, layouts: list[Any]) -> dict[str, Any] | None:
-    for rank, layout in enumerate(layouts):
-        if isinstance(layout, str):
-            raise ValueError(f"On rank {rank}: {layout}")
     present = [layout for layout in layouts if layout is not None]
     kinds = {(layout["shape"], layout["classes"]) for layout in present}
     if len(kinds) > 1:

@@ -6,7 +6,7 @@ from torch import Tensor
 from flowlayers._base.devices import exact
 from flowlayers._base.samples import Cloud
 from flowlayers._kernels.subsets import subset, take
-from flowlayers._kernels.tiles import ABSENT, logit_tiles
+from flowlayers._kernels.tiles import ABSENT, logit_tiles, map_tiles
 
 
 def distance_factors(queries: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,6 +45,19 @@ def neighbour_distance(cloud: Cloud, k: int) -> Tensor:
     return weighted_median(distances[..., -1], probes.masses().detach())[0][:, 0]
 
 
+def mean_distance(first: Cloud, second: Cloud) -> Tensor:
+    """E|x − y| over all pairs, (batch,). Equal rows add nothing to its gradient."""
+
+    def sums(squares: Tensor, weights: Tensor, rounding: Tensor) -> Tensor:
+        apart = squares > rounding
+        return (torch.where(apart, squares, 1).sqrt() * apart) @ weights
+
+    left, right = distance_factors(first.points, second.points)
+    weights = second.masses()[..., None]
+    means = map_tiles(sums, left, right, None, weights, _rounding(left), softmax=False)
+    return first.average(means)[:, 0, 0]
+
+
 def median_square_distance(first: Cloud, second: Cloud | None = None) -> Tensor:
     """The weighted median squared distance between unequal rows, (batch,); 0 if there are none.
 
@@ -54,8 +67,7 @@ def median_square_distance(first: Cloud, second: Cloud | None = None) -> Tensor:
     other = first if second is None else second
     left, right = distance_factors(first.points.detach(), other.points.detach())
     squares = left @ right.mT
-    rounding = 16 * torch.finfo(squares.dtype).eps * left[..., -2:-1]
-    squares = torch.where(squares > rounding, squares, torch.nan).flatten(1)
+    squares = torch.where(squares > _rounding(left), squares, torch.nan).flatten(1)
     if first.weights is None and other.weights is None:
         middle, index = squares.nanmedian(-1, keepdim=True)
     else:
@@ -73,3 +85,8 @@ def weighted_median(values: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     half = mass[:, -1:] * (0.5 - 2 * torch.finfo(mass.dtype).eps)
     rank = torch.searchsorted(mass, half)
     return torch.where(half > 0, values.gather(-1, rank), torch.nan), order.gather(-1, rank)
+
+
+def _rounding(left: Tensor) -> Tensor:
+    """A squared distance from `distance_factors` below this is that of two equal rows."""
+    return 16 * torch.finfo(left.dtype).eps * left[..., -2:-1].detach()

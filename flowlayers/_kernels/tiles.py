@@ -101,25 +101,30 @@ def map_tiles(
     skip: Tensor | None,
     values: Tensor,
     *per_query: Tensor,
+    softmax: bool = True,
 ) -> Tensor:
     """`function(weights, values, *per_query)` tile by tile, joined along the queries.
 
     It is differentiable in every tensor. The backward pass recomputes each tile, so memory stays
-    linear.
+    linear. Without `softmax`, the function gets the logits in place of the weights.
     """
-    return _MapTiles.apply(function, skip, keys, values, queries, *per_query)
+    return _MapTiles.apply(function, softmax, skip, keys, values, queries, *per_query)
 
 
 class _MapTiles(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, function: Callable[..., Tensor], skip: Tensor | None, *tensors: Tensor
+        ctx: Any,
+        function: Callable[..., Tensor],
+        softmax: bool,
+        skip: Tensor | None,
+        *tensors: Tensor,
     ) -> Tensor:
-        ctx.function, ctx.skip = function, skip
+        ctx.function, ctx.softmax, ctx.skip = function, softmax, skip
         ctx.save_for_backward(*tensors)
         keys, values, queries, *per_query = tensors
         result = None
-        for rows, weights in weight_tiles(queries, keys, skip):
+        for rows, weights in (weight_tiles if softmax else logit_tiles)(queries, keys, skip):
             part = function(weights, values, *(t[:, rows] for t in per_query))
             if result is None:  # Small results kept between large temporaries fragment the heap.
                 result = part.new_empty(*queries.shape[:2], part.shape[-1])
@@ -142,11 +147,12 @@ class _MapTiles(torch.autograd.Function):
                 logits = queries @ keys.mT
                 if ctx.skip is not None:
                     logits = logits.scatter_add(-1, *_skipped(ctx.skip[:, rows], logits))
-                part = ctx.function(logits.softmax(-1), values, *per_query)
+                weights = logits.softmax(-1) if ctx.softmax else logits
+                part = ctx.function(weights, values, *per_query)
                 grads = torch.autograd.grad(part, inputs, grad[:, rows], materialize_grads=True)
             for total, span, addend in zip(totals, spans, grads, strict=True):
                 total[:, span] += addend
-        return None, None, *totals
+        return None, None, None, *totals
 
 
 def _skipped(skip: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:

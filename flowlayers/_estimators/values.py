@@ -1,0 +1,69 @@
+"""The value of a divergence, and the energy distance, between two samples."""
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.divergences import Divergence
+from flowlayers._base.groups import Group, split
+from flowlayers._base.samples import Cloud, Pair
+from flowlayers._estimators.cross_validation import HeldOut
+from flowlayers._estimators.from_samples import SampleEstimator
+from flowlayers._kernels.neighbours import mean_distance
+
+_HELD_OUT_ROWS = 4096
+_REACH = 0.5
+
+
+def divergence_bound(
+    pair: Pair, divergence: Divergence, estimator: SampleEstimator, donsker_varadhan: bool
+) -> Tensor:
+    """A lower bound on D(p, q), (batch,), from a ratio fitted without the row it is judged at."""
+    groups = _require_overlap(estimator._groups(pair))
+    bandwidth = estimator._choose_bandwidth(pair, groups, progress=1.0)
+    total = torch.zeros_like(bandwidth)
+    for group in groups:
+        held_out = HeldOut(group, _HELD_OUT_ROWS)
+        p, q = held_out.target, held_out.particles
+        # n rows cannot support a ratio beyond about √n, and one wild ratio would ruin the bound.
+        rows = torch.minimum(*((cloud.masses() > 0).sum(-1, keepdim=True) for cloud in (p, q)))
+        reach = (rows.to(bandwidth.dtype) + 1).log() * _REACH
+        at_p, at_q = (t.clamp(-reach, reach) for t in held_out.log_ratios(estimator, bandwidth))
+        if not donsker_varadhan:
+            value = _mean(p, divergence._look_up("slope", at_p))
+            value = value - _mean(q, divergence._look_up("h", at_q))
+        elif getattr(divergence, "exponent", None) == 1:
+            value = _mean(p, at_p) - _mean(q, at_q.exp()).log()
+        else:
+            value = _mean(q, -at_q) - _mean(p, (-at_p).exp()).log()
+        total = total + group.mass * value
+    return total
+
+
+def energy(pair: Pair) -> Tensor:
+    """2 E|x − y| − E|x − x′| − E|y − y′| over all pairs, (batch,)."""
+    total = torch.zeros_like(pair.particles.points[:, 0, 0])
+    for group in _require_overlap(split(pair)):
+        p, q = _precise(group.target), _precise(group.particles)
+        value = 2 * mean_distance(q, p) - mean_distance(q, q) - mean_distance(p, p)
+        total = total + group.mass * value.to(total.dtype)
+    return total
+
+
+def _precise(cloud: Cloud) -> Cloud:
+    """The three terms nearly cancel, so they take float64 where the device has it."""
+    if cloud.points.device.type == "mps":
+        return cloud
+    weights = None if cloud.weights is None else cloud.weights.double()
+    return Cloud(
+        cloud.points.double(), None if weights is None else weights / weights.sum(-1, True)
+    )
+
+
+def _mean(cloud: Cloud, values: Tensor) -> Tensor:
+    return (cloud.masses() * values).sum(-1)
+
+
+def _require_overlap(groups: list[Group]) -> list[Group]:
+    if not groups:
+        raise ValueError("The samples have no label in common. Drop the labels to compare them.")
+    return groups

@@ -1,0 +1,17 @@
+"""How fast a flow anneals, as its progress from 0 to 1."""
+
+_FASTEST, _SLOWEST = 1 / 100, 1 / 1000  # progress in one step
+_CALM = 0.004  # Steps of this many bandwidths halve the pace.
+
+
+def even_pace(steps: int) -> list[float]:
+    """The progress at each of `steps` steps."""
+    return [0.5] if steps == 1 else [index / (steps - 1) for index in range(steps)]
+
+
+def settled_pace(progress: float, unrest: float) -> float:
+    """The next progress when the number of steps is free: slow while the particles still move.
+
+    Mass can pass between distant modes only while the bandwidth spans the gap.
+    """
+    return min(progress + max(_FASTEST / (1 + min(unrest / _CALM, 1e3) ** 2), _SLOWEST), 1.0)

@@ -1,0 +1,112 @@
+"""A torchmetrics base class that keeps a bounded, uniform sample of two streams of rows."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from flowlayers._base.checks import count
+from flowlayers._base.queue import joined, select
+from flowlayers._base.samples import Samples, as_samples, check_cloud
+from flowlayers._kernels.distributed import gather_samples, world_size
+
+_SIDES = ("particles", "target")
+
+
+class TwoSampleMetric(Metric):
+    """Stores the rows of both sides, and compares them in `compute`."""
+
+    is_differentiable = False
+    higher_is_better = False
+    full_state_update = True  # Merging two reservoirs by concatenation would undo the bound.
+    plot_lower_bound = 0.0
+
+    def __init__(self, max_samples: int, gather: bool, **kwargs: Any) -> None:
+        super().__init__(**{"sync_on_compute": gather} | kwargs)
+        self.max_samples = count("max_samples", max_samples, least=2)
+        self._gathering = False
+        # A MetricCollection lets metrics with equal states share them; this tells the bounds apart.
+        self.add_state("row_limit", torch.tensor(max_samples), dist_reduce_fx="max")
+        for side in _SIDES:
+            self.add_state(f"{side}_seen", torch.tensor(0), dist_reduce_fx="sum")
+            self.add_state(f"{side}_rows", [], dist_reduce_fx=None)
+
+    def update(self, particles: Tensor | Samples, target: Tensor | Samples) -> None:
+        """Add rows, (n, d) and (m, d), with weights or labels if they are `Samples`."""
+        given = zip(_SIDES, (particles, target), strict=True)
+        samples = {side: as_samples(side, value) for side, value in given}
+        widths = {side: sample.points.shape[1:] for side, sample in samples.items()}
+        samples = {side: s for side, s in samples.items() if s.points.shape[:1] != (0,)}
+        for side, sample in samples.items():
+            check_cloud(side, sample)
+            if sample.points.ndim != 2:
+                raise ValueError(
+                    f"{side} must have shape (n, d); got {tuple(sample.points.shape)}. Pass "
+                    f"{side}.flatten(1) for sequences, or use the metric's function for a batch."
+                )
+        if len(samples) == 2 and widths["particles"] != widths["target"]:
+            raise ValueError(
+                f"target has width {widths['target'][0]} but particles has width "
+                f"{widths['particles'][0]}. Both must have the same columns."
+            )
+        merged = {side: self._merged(side, sample) for side, sample in samples.items()}
+        for side, state in merged.items():
+            setattr(self, f"{side}_rows", state)
+            setattr(self, f"{side}_seen", getattr(self, f"{side}_seen") + len(samples[side].points))
+
+    def compute(self) -> Tensor:
+        """The metric between all rows so far."""
+        return self._compare(*(self._all_rows(side) for side in _SIDES))
+
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Plot one value or a sequence of them, by default the current one: (figure, axes)."""
+        return self._plot(val, ax)
+
+    def sync(self, *args: Any, should_sync: bool = True, **kwargs: Any) -> None:
+        """Let `compute` gather. Torchmetrics' own gathering aborts when a rank has no rows."""
+        self._gathering = should_sync
+
+    def unsync(self, should_unsync: bool = True) -> None:
+        """Undo `sync`."""
+        self._gathering = False
+
+    def _compare(self, particles: Samples, target: Samples) -> Tensor:
+        raise NotImplementedError
+
+    def _kept(self, side: str) -> Samples | None:
+        """The state is [priorities, points, weights, labels]; an empty tensor stands for None."""
+        state = getattr(self, f"{side}_rows")
+        return Samples(*(t if t.numel() else None for t in state[1:])) if state else None
+
+    def _merged(self, side: str, batch: Samples) -> list[Tensor]:
+        """Each row draws a priority from a private generator, and the highest stay."""
+        kept, state = self._kept(side), getattr(self, f"{side}_rows")
+        generator = torch.Generator().manual_seed(self.update_count)
+        priorities = torch.rand(len(batch.points), generator=generator, dtype=torch.float32)
+        priorities = priorities.to(batch.points.device)
+        if kept is not None:
+            batch = joined(kept, batch, 0)
+            priorities = torch.cat([state[0].to(priorities), priorities])
+        rows: Tensor | slice = slice(None)
+        if len(priorities) > self.max_samples:
+            rows = priorities.topk(self.max_samples).indices
+        parts = vars(select(batch, rows, 0)).values()
+        return [priorities[rows], *(priorities[:0] if t is None else t for t in parts)]
+
+    def _all_rows(self, side: str) -> Samples:
+        sample = self._kept(side)
+        if world_size(self._gathering) > 1:
+            if (
+                sample is not None
+                and (seen := int(getattr(self, f"{side}_seen"))) > self.max_samples
+            ):
+                weights = 1 if sample.weights is None else sample.weights
+                weights = weights * torch.full_like(sample.points[:, 0], seen / self.max_samples)
+                sample = Samples(sample.points, weights, sample.labels)
+            ours = sample
+            device = self.device if sample is None else sample.points.device
+            sample, _ = gather_samples(side, lambda: ours, device)
+        if sample is None:
+            raise ValueError(f"{side} is empty so far. Call update(particles, target) first.")
+        return sample
