@@ -1,0 +1,1 @@
+"""Moving a labelled source onto an unlabelled target, class by class."""

@@ -1,0 +1,114 @@
+"""The default guess at the target's labels: regress, smooth along the target, even out."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, one_hot
+
+from flowlayers._applications.adaptation.rows import median_distance, some_rows
+from flowlayers._kernels.graph import nearest_others, neighbour_graph
+from flowlayers._kernels.ridge import ridge_held_out, ridge_predict
+
+_RIDGE = 0.1
+_NEIGHBOURS = 10
+_LEAST_REACH, _MOST_REACH = 0.8, 0.99  # of the smoothing
+_TEMPERATURE = 0.3  # in standard deviations of the scores
+_LARGEST_OFFSET = 0.03  # in scores, where a certain row leads by 1
+_FEWEST_DIRECTIONS = 5  # in fewer dimensions, a row's length is too large a part of it to drop
+
+
+class View(NamedTuple):
+    """How the labeller compares rows."""
+
+    unit: bool  # by their directions from the source's mean only, as suits embeddings
+    narrowing: float  # the median distance over the kernel's length
+
+
+class GraphLabeller:
+    """Guess the labels of one target from any labelled rows.
+
+    1. Kernel ridge regression on the centred one-hot labels scores each target row.
+    2. The scores spread along the target's nearest-neighbour graph.
+    3. Each class's scores get a small, bounded offset towards the source's class proportions.
+       That settles doubtful rows, but cannot conjure up a class that is plainly absent.
+    4. A softmax turns the scores into probabilities.
+
+    The source, (n, d), and its labels choose the `View` once. No gradient passes.
+    """
+
+    def __init__(self, source: Tensor, labels: Tensor, target: Tensor) -> None:
+        self.centre = source.mean(0)
+        self.view = choose_view(source - self.centre, labels)
+        source, self.target = (_seen(rows - self.centre, self.view) for rows in (source, target))
+        self.length = _length(source, self.view)
+        self.graph = neighbour_graph(self.target, _NEIGHBOURS)
+        # In few dimensions a class is many hops long. Go as far as the source shows to be safe.
+        reach = _LEAST_REACH if self.view.unit else _purity(source, labels)
+        self.reach = min(max(reach, _LEAST_REACH), _MOST_REACH)
+
+    def __call__(self, rows: Tensor, labels: Tensor) -> Tensor:
+        """The target's class probabilities, (m, classes), learnt from `rows`, (n, d)."""
+        classes = one_hot(labels).to(rows.dtype)
+        proportions = classes.mean(0)
+        scores = ridge_predict(
+            _seen(rows - self.centre, self.view)[None],
+            (classes - proportions)[None],
+            self.target[None],
+            length=self.length,
+            ridge=_RIDGE,
+        )
+        return even_out(self.graph.smooth(scores[0], self.reach), proportions)
+
+
+def even_out(scores: Tensor, proportions: Tensor) -> Tensor:
+    """softmax((scores + offsets) / temperature), with Sinkhorn's offsets cut off at a bound."""
+    temperature = (_TEMPERATURE * scores.std()).clamp_min(1e-6)
+    logits, bound = scores / temperature, _LARGEST_OFFSET / temperature
+    wanted = (proportions * len(scores)).log()
+    offsets = torch.zeros_like(proportions)
+    for _ in range(30):
+        found = (logits + offsets).log_softmax(1).logsumexp(0)
+        offsets = (offsets + wanted - found).clamp(-bound, bound)
+    return (logits + offsets).softmax(1)
+
+
+def choose_view(source: Tensor, labels: Tensor) -> View:
+    """The first, broadest view that labels held-out source rows about as well as any does."""
+    kept = some_rows(source, 512)
+    source, labels = source[kept], labels[kept]
+    views = [View(True, 1)] if _directions(source) >= _FEWEST_DIRECTIONS else []
+    views += [View(False, narrowing) for narrowing in (1, 2, 4, 8)]
+    classes = one_hot(labels).to(source.dtype)
+
+    def accuracy(view: View) -> float:
+        seen = _seen(source, view)
+        scores = ridge_held_out(seen[None], classes[None], length=_length(seen, view), ridge=_RIDGE)
+        return float((scores[0].argmax(1) == labels).float().mean())
+
+    accuracies = [accuracy(view) for view in views]
+    best = max(accuracies)
+    enough = best - 0.01 - 2 * math.sqrt(best * (1 - best) / len(labels))
+    return next(view for view, score in zip(views, accuracies, strict=True) if score >= enough)
+
+
+def _seen(rows: Tensor, view: View) -> Tensor:
+    return normalize(rows, dim=1) if view.unit else rows
+
+
+def _length(rows: Tensor, view: View) -> float:
+    return median_distance(rows) / view.narrowing
+
+
+def _directions(rows: Tensor) -> float:
+    """The number of directions in which `rows` spread: (Σ variance)² / Σ variance²."""
+    variances = torch.linalg.svdvals(rows - rows.mean(0)).square()
+    return float(variances.sum().square() / variances.square().sum().clamp_min(1e-30))
+
+
+def _purity(rows: Tensor, labels: Tensor) -> float:
+    """The share of the rows' near neighbours that have their label."""
+    kept = some_rows(rows, 2048)
+    rows, labels = rows[kept], labels[kept]
+    return float((labels[nearest_others(rows, 5)] == labels[:, None]).float().mean())

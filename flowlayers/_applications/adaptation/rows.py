@@ -1,0 +1,22 @@
+"""Subsets and summaries of plain tensors of rows, (n, d)."""
+
+from torch import Tensor
+
+from flowlayers._base.samples import Cloud
+from flowlayers._kernels.neighbours import median_square_distance
+from flowlayers._kernels.subsets import subset
+
+
+def some_rows(points: Tensor, size: int) -> Tensor:
+    """The indices of at most `size` rows that stand in for all."""
+    return subset(Cloud(points[None]), size)[1][0]
+
+
+def median_distance(points: Tensor) -> float:
+    """The median distance between unequal rows, or 1 if all are equal."""
+    return float(median_square_distance(subset(Cloud(points[None]), 512)[0]).sqrt()) or 1.0
+
+
+def class_means(points: Tensor, classes: Tensor) -> Tensor:
+    """(classes, d), from one-hot `classes`, (n, classes). A class with no rows gets zero."""
+    return classes.T @ points / classes.sum(0)[:, None].clamp_min(1)

@@ -1,0 +1,90 @@
+"""How the target differs from the source, beyond having other class proportions."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from flowlayers._applications.adaptation.rows import class_means, some_rows
+from flowlayers._kernels.graph import nearest_others
+from flowlayers._kernels.neighbours import nearest
+
+_SUBSET = 2048
+_SHUFFLES = 200
+_CLEARLY_NEARER = 0.8  # a ratio of mean squared distances
+
+
+def shift_score(source: Tensor, labels: Tensor, target: Tensor, *, seed: int) -> float:
+    """How much the domains keep to themselves, in standard deviations of pure chance.
+
+    For each domain, count its rows' 5 nearest pooled neighbours that are its own; the larger
+    excess over chance is the score. Other class proportions must not count. So the classes that
+    the target seems short of are thinned first, and chance is found by shuffling the domains only
+    among rows that look like the same class.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    kept = some_rows(source, _SUBSET)
+    source, labels, target = source[kept], labels[kept], target[some_rows(target, _SUBSET)]
+    luck = torch.rand(len(source), generator=generator).to(source)
+    kept = luck <= _abundance(source, labels, target)[labels].clamp_min(luck.min())
+    source, labels = source[kept], labels[kept]
+
+    strata = torch.cat(_votes(source, labels, target)).cpu()
+    neighbours = nearest_others(torch.cat([source, target]), 5).cpu()
+    in_source = torch.arange(len(strata)) < len(source)
+
+    def kinship(domains: Tensor) -> Tensor:
+        sides = torch.stack([domains, ~domains])
+        return (sides[..., neighbours] & sides[..., None]).sum((-2, -1)).double()
+
+    noise = torch.rand(_SHUFFLES, len(strata), generator=generator, dtype=torch.float64)
+    shuffled = in_source.new_empty(noise.shape)
+    shuffled[:, strata.argsort()] = in_source[(strata + noise).argsort(1)]
+    chance = kinship(shuffled)
+    return float(((kinship(in_source) - chance.mean(1)) / chance.std(1).clamp_min(1)).max())
+
+
+def translation(source: Tensor, labels: Tensor, target: Tensor) -> Tensor:
+    """The offset (d,) of the target as a whole.
+
+    Other class proportions move the mean too. So this is only the part of the difference of the
+    means that no proportions explain, unless all of it brings the source clearly nearer.
+    """
+    means = class_means(source, one_hot(labels).to(source.dtype))
+    least = -_nearest_mixture(means - target.mean(0))
+    whole = target.mean(0) - source.mean(0)
+    source, target = (rows[some_rows(rows, _SUBSET)] for rows in (source, target))
+    distances, _ = nearest(torch.stack([target - least, target - whole]), source.expand(2, -1, -1), 1)
+    by_least, by_whole = distances.square().mean((1, 2))
+    return torch.where(by_whole < _CLEARLY_NEARER * by_least, whole, least)
+
+
+def _votes(source: Tensor, labels: Tensor, target: Tensor) -> tuple[Tensor, ...]:
+    """For each row of each domain, the label of the nearest source row other than itself."""
+    pooled = torch.cat([source, target])
+    itself = torch.arange(len(pooled), device=pooled.device)
+    skip = torch.where(itself < len(source), itself, -1)
+    voters = nearest(pooled[None], source[None], 1, skip[None])[1][0, :, 0]
+    return labels[voters].split([len(source), len(target)])
+
+
+def _abundance(source: Tensor, labels: Tensor, target: Tensor) -> Tensor:
+    """Each class's share of the target over its share of the source, (classes,).
+
+    The votes' confusion on the source is undone (Lipton et al., 2018), with a pull towards 1.
+    """
+    classes = one_hot(labels).to(source.dtype)
+    size = classes.shape[1]
+    ours, theirs = (one_hot(v, size).to(source.dtype) for v in _votes(source, labels, target))
+    confusion = ours.T @ classes / len(source)
+    pull = torch.eye(size, device=source.device) * (0.1 / size) ** 2
+    surplus = confusion.T @ (theirs.mean(0) - ours.mean(0))
+    return 1 + torch.linalg.solve(confusion.T @ confusion + pull, surplus)
+
+
+def _nearest_mixture(corners: Tensor) -> Tensor:
+    """The point nearest zero in the convex hull of `corners`, (k, d), by Frank and Wolfe's rule."""
+    point = corners.mean(0)
+    for _ in range(200):
+        edge = corners.index_select(0, (corners @ point).argmin()[None])[0] - point
+        point = point + (-(point @ edge) / (edge @ edge)).nan_to_num(0).clamp(0, 1) * edge
+    return point

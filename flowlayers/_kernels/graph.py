@@ -1,0 +1,45 @@
+"""A graph that joins each row to its nearest neighbours, and smoothing along it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from flowlayers._kernels.linear import conjugate_gradients
+from flowlayers._kernels.neighbours import nearest
+
+
+class Graph(NamedTuple):
+    """The symmetric matrix S = D^−½ (W + Wᵀ) D^−½, by the entries of W."""
+
+    neighbours: Tensor  # (n, k) rows
+    weights: Tensor  # (n, k), already divided by the degrees D
+
+    def smooth(self, values: Tensor, reach: float) -> Tensor:
+        """(1 − reach)(I − reach · S)⁻¹ values, for `values` (n, c) and a reach below 1."""
+
+        def product(columns: Tensor) -> Tensor:
+            return columns - reach * self._times(columns.T.contiguous()).T
+
+        return (1 - reach) * conjugate_gradients(product, values.T, values.new_ones(1), 1e-4, 200).T
+
+    def _times(self, values: Tensor) -> Tensor:
+        product = torch.zeros_like(values)
+        for rows, weights in zip(self.neighbours.T, self.weights.T[..., None], strict=True):
+            product.addcmul_(weights, values[rows]).index_add_(0, rows, weights * values)
+        return product
+
+
+def nearest_others(points: Tensor, k: int) -> Tensor:
+    """The rows of each point's k nearest others, (n, k), or all n − 1 if there are no more."""
+    itself = torch.arange(len(points), device=points.device)
+    return nearest(points[None], points[None], min(k, len(points) - 1), itself[None])[1][0]
+
+
+def neighbour_graph(points: Tensor, k: int) -> Graph:
+    """Join each of `points`, (n, d), to its j-th nearest other with weight 1 / j, up to j = k."""
+    neighbours = nearest_others(points, k)
+    ranks = torch.arange(1, neighbours.shape[1] + 1, device=points.device, dtype=points.dtype)
+    weights = ranks.reciprocal().expand(neighbours.shape)
+    scale = weights.sum(1).index_add(0, neighbours.flatten(), weights.flatten()).rsqrt()
+    return Graph(neighbours, scale[:, None] * weights * scale[neighbours])

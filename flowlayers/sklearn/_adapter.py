@@ -1,0 +1,237 @@
+"""Domain adaptation as a scikit-learn transformer."""
+
+import sys
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from flowlayers._applications.adaptation.later import interpolate, nearest_labels
+from flowlayers._applications.adaptation.shift import shift_score
+from flowlayers._applications.adaptation.transport import (
+    LABELLERS,
+    UNKNOWN,
+    Labeller,
+    LabellerMaker,
+    adapt,
+)
+from flowlayers._base.checks import count, one_of, positive
+from flowlayers._base.devices import exact
+from flowlayers.sklearn._labels import (
+    FOREIGN,
+    as_labels,
+    encode,
+    find_classes,
+    read_known,
+    require_classes,
+)
+from flowlayers.sklearn._shared import Versioned, seed_of
+
+
+class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
+    """Move labelled source rows onto a target domain, so that a classifier can learn there.
+
+    The target's labels are guessed, and each class of the source then flows down KL(q‖p) towards
+    the target rows, weighted by their probability of being of that class. Distances are
+    Euclidean, so put the columns on one scale first. Only source rows are ever to be transformed:
+    in a `Pipeline`, use `FlowClassifier`.
+
+    Args:
+        labeller: what guesses the target's labels. "graph" is kernel ridge regression, smoothed
+            along the target's neighbours. "jdot" is the paper's choice, and needs the `jdot`
+            extra. Any scikit-learn classifier serves too; a clone of it is fitted.
+        relabel: guess again before each step, from the rows as they then stand.
+        steps: of the flow. 0 only guesses.
+        shift_threshold: the rows stay as they are if `shift_score_` is below this and no target
+            label is given. None always moves them.
+        progress: show a progress bar.
+        random_state: seeds the shuffles behind `shift_score_`; nothing else is random.
+
+    Attributes:
+        classes_: the source's classes, sorted.
+        target_labels_: (m,), each target row's label, as given or else as last guessed.
+        target_confidence_: (m,), the weight of that label: 1 if given. It ranks the guesses, but
+            is no calibrated probability.
+        shift_score_: the evidence that the domains differ in more than their class proportions,
+            in standard deviations of chance.
+        n_iter_: the steps taken; 0 if the rows stayed.
+
+    Example:
+        >>> source = np.random.default_rng(0).normal(size=(200, 2))
+        >>> source[100:, 0] += 8
+        >>> labels, target = ["cat"] * 100 + ["dog"] * 100, 1.5 * source + 20
+        >>> adapter = FlowAdapter(random_state=0)
+        >>> moved = adapter.fit_transform(source, labels, target=target)
+        >>> moved[100:].mean(0).round().tolist(), adapter.target_labels_[[0, -1]].tolist()
+        ([32.0, 20.0], ['cat', 'dog'])
+    """
+
+    __metadata_request__fit: ClassVar = {"target": True, "target_labels": True}
+
+    def __init__(
+        self,
+        *,
+        labeller: Any = "graph",
+        relabel: bool = True,
+        steps: int = 12,
+        shift_threshold: float | None = 3.0,
+        progress: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.labeller = labeller
+        self.relabel = relabel
+        self.steps = steps
+        self.shift_threshold = shift_threshold
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(
+        self, X: Any, y: Any, *, target: Any = None, target_labels: Any = None
+    ) -> "FlowAdapter":
+        """Run the flow.
+
+        Args:
+            X: the source, (n, d).
+            y: its classes, (n,): integers, strings or booleans.
+            target: (m, d).
+            target_labels: (m,), if any are known. None, NaN or −1 marks a row that has none.
+        """
+        vars(self).pop("_state", None)  # so that a failure leaves it unfitted
+        steps, make_labeller = count("steps", self.steps, least=0), self._labeller_maker()
+        if not isinstance(self.relabel, bool | np.bool_):
+            raise ValueError(f"relabel must be True or False; got {self.relabel!r}.")
+        if target is None:
+            raise ValueError("The target domain is missing. Pass it as fit(X, y, target=X_target).")
+        X, target = self._rows("X", X, reset=True), self._rows("target", target)
+        y = as_labels("y", y, len(X), "X")
+        self.classes_ = find_classes(y)
+        labels = torch.from_numpy(encode(y, self.classes_))
+        given, codes = read_known(target_labels, len(target), self.classes_)
+        used = codes != FOREIGN
+        known = torch.from_numpy(codes[used])
+
+        self._centre = X.mean(0, dtype=np.float64)
+        self._unit = float(max(np.ptp(X, axis=0).max(), np.ptp(target, axis=0).max())) or 1.0
+        source, goal = self._tensor(X), self._tensor(target[used])
+        with exact(source.device):
+            self.shift_score_ = shift_score(source, labels, goal, seed=seed_of(self.random_state))
+            self.n_iter_ = steps if self._shifted() or (known != UNKNOWN).any() else 0
+            moved, probabilities = adapt(
+                source,
+                labels,
+                goal,
+                known,
+                make_labeller=make_labeller,
+                relabel=self.relabel,
+                steps=self.n_iter_,
+                progress=self.progress,
+            )
+        confidence, best = probabilities.max(1)
+        guesses = self.classes_[best.numpy()]
+        self.target_labels_ = guesses if used.all() else given.astype(object)
+        self.target_confidence_ = np.ones(len(target))
+        self.target_labels_[used], self.target_confidence_[used] = guesses, confidence.numpy()
+        self._state = {"source": source, "labels": labels, "displacements": moved - source}
+        return self
+
+    def fit_transform(
+        self, X: Any, y: Any, *, target: Any = None, target_labels: Any = None
+    ) -> Any:
+        """`fit`, and return the moved rows of `X`."""
+        self.fit(X, y, target=target, target_labels=target_labels)
+        return self._displaced(self._rows("X", X), self._state["displacements"])
+
+    def transform(self, X: Any, y: Any = None) -> Any:
+        """Move more *source* rows, each as the fitted rows of its class near it were moved.
+
+        Without `y`, a row counts as of the class of the nearest fitted row.
+        """
+        check_is_fitted(self)
+        X = self._rows("X", X)
+        rows, source, labels = self._tensor(X), self._state["source"], self._state["labels"]
+        if y is None:
+            row_labels = nearest_labels(rows, source, labels)
+        else:
+            y = as_labels("y", y, len(X), "X")
+            row_labels = torch.from_numpy(encode(y, self.classes_))
+            require_classes("y", y, row_labels.numpy() < 0, self.classes_)
+        return self._displaced(X, interpolate(rows, row_labels, **self._state))
+
+    def _rows(self, name: str, rows: Any, *, reset: bool = False) -> np.ndarray:
+        """`rows` as finite floats with the source's columns, in the source's order."""
+        names = [] if reset else list(getattr(self, "feature_names_in_", ()))
+        if names and set(getattr(rows, "columns", ())) == set(names):
+            rows = rows[names]
+        floats = [np.float64, np.float32, np.float16]
+        array = check_array(rows, dtype=floats, ensure_all_finite=False, input_name=name)
+        if not np.isfinite(array).all():
+            raise ValueError(
+                f"{name} must be finite, but row {np.isfinite(array).all(1).argmin()} holds NaN or "
+                "infinity. Drop such rows, or fill them with FlowImputer."
+            )
+        if not reset and array.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"{name} has {array.shape[1]} features, but the source has {self.n_features_in_}. "
+                "Both must have the same width, with the same columns."
+            )
+        validate_data(self, rows, reset=reset, skip_check_array=True)
+        return array
+
+    def _shifted(self) -> bool:
+        if self.shift_threshold is None:
+            return True
+        return self.shift_score_ >= positive("shift_threshold", self.shift_threshold, zero=True)
+
+    def _labeller_maker(self) -> LabellerMaker:
+        if not hasattr(self.labeller, "predict"):
+            return LABELLERS[one_of("labeller", self.labeller, LABELLERS, also="a classifier")]
+
+        def make(source: Tensor, labels: Tensor, target: Tensor) -> Labeller:
+            return lambda rows, labels: self._classify(rows, labels, target)
+
+        return make
+
+    def _classify(self, rows: Tensor, labels: Tensor, target: Tensor) -> Tensor:
+        """The guess of the user's classifier, which sees the user's own units and labels."""
+        X, X_target = (
+            self._named(points.double().numpy() * self._unit + self._centre)
+            for points in (rows, target)
+        )
+        model = clone(self.labeller).fit(X, self.classes_[labels.numpy()])
+        if hasattr(model, "predict_proba"):
+            names, weights = np.asarray(model.classes_), model.predict_proba(X_target)
+        else:
+            names, places = np.unique(model.predict(X_target), return_inverse=True)
+            weights = np.eye(len(names))[places]
+        codes = encode(names, self.classes_)
+        require_classes("The labeller's output", names, codes < 0, self.classes_)
+        probabilities = target.new_zeros(len(target), len(self.classes_))
+        probabilities[:, codes] = torch.tensor(weights, dtype=target.dtype)
+        if not probabilities.isfinite().all():
+            raise ValueError(f"The labeller {model!r} gave NaN probabilities. Use another one.")
+        return probabilities
+
+    def _tensor(self, rows: np.ndarray) -> Tensor:
+        """Centred and scaled in float64, after which float32 is enough."""
+        return torch.from_numpy(((rows - self._centre) / self._unit).astype(np.float32, order="C"))
+
+    def _named(self, array: np.ndarray) -> Any:
+        """`array` with the source's column names, for a classifier that picks columns by them."""
+        if not hasattr(self, "feature_names_in_") or "pandas" not in sys.modules:
+            return array
+        return sys.modules["pandas"].DataFrame(array, columns=self.feature_names_in_)
+
+    def _displaced(self, rows: np.ndarray, displacements: Tensor) -> np.ndarray:
+        return (rows + displacements.double().numpy() * self._unit).astype(rows.dtype, copy=False)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_state")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags

@@ -1,0 +1,86 @@
+"""A classifier for the target domain, learnt from the source."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import ClassifierMixin, clone
+from sklearn.svm import SVC
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from flowlayers.sklearn._adapter import FlowAdapter
+from flowlayers.sklearn._labels import encode
+from flowlayers.sklearn._shared import Versioned
+
+
+def _inner_has(method: str) -> Callable[["FlowClassifier"], bool]:
+    return lambda self: hasattr(getattr(self, "estimator_", self._unfitted()), method)
+
+
+class FlowClassifier(ClassifierMixin, Versioned):
+    """Move the source onto the target, train on the moved rows, and predict for target rows.
+
+    In a `Pipeline`, set `transform_input=["target"]`, which needs metadata routing. Without it
+    scikit-learn hands the target over untouched by the earlier steps.
+
+    Args:
+        estimator: the classifier to train, by default `SVC(C=10)`.
+        adapter: by default `FlowAdapter(random_state=0)`.
+
+    Attributes:
+        estimator_: the fitted clone of `estimator`.
+        adapter_: the fitted clone of `adapter`, which holds the guessed labels.
+        classes_: the source's classes, sorted.
+
+    Example:
+        >>> source = np.linspace(0, 1, 40)[:, None] + np.repeat([[0], [3]], 20, axis=0)
+        >>> model = FlowClassifier().fit(source, ["low"] * 20 + ["high"] * 20, target=source + 9)
+        >>> model.predict([[9.2], [12.8]]).tolist()
+        ['low', 'high']
+    """
+
+    __metadata_request__fit: ClassVar = {"target": True, "target_labels": True}
+
+    def __init__(self, estimator: Any = None, *, adapter: FlowAdapter | None = None) -> None:
+        self.estimator = estimator
+        self.adapter = adapter
+
+    def fit(
+        self, X: Any, y: Any, *, target: Any = None, target_labels: Any = None
+    ) -> "FlowClassifier":
+        """The arguments are those of `FlowAdapter.fit`. Labelled target rows are trained on too."""
+        vars(self).pop("estimator_", None)
+        adapter = FlowAdapter(random_state=0) if self.adapter is None else clone(self.adapter)
+        adapter.set_output(transform="default")
+        rows = adapter.fit_transform(X, y, target=target, target_labels=target_labels)
+        labels = adapter.classes_[adapter._state["labels"].numpy()]
+        if target_labels is not None:
+            codes = encode(np.asarray(target_labels, object).ravel(), adapter.classes_)
+            rows = np.vstack([rows, adapter._rows("target", target)[codes >= 0]])
+            labels = np.concatenate([labels, adapter.classes_[codes[codes >= 0]]])
+        self.adapter_, self.classes_ = adapter, adapter.classes_
+        self.n_features_in_ = adapter.n_features_in_
+        self.estimator_ = clone(self._unfitted()).fit(adapter._named(rows), labels)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The classes of rows from the *target* domain."""
+        return self._ask("predict", X)
+
+    @available_if(_inner_has("predict_proba"))
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Their class probabilities, (rows, classes), if the estimator gives any."""
+        return self._ask("predict_proba", X)
+
+    @available_if(_inner_has("decision_function"))
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Their scores, if the estimator gives any."""
+        return self._ask("decision_function", X)
+
+    def _ask(self, method: str, X: Any) -> np.ndarray:
+        check_is_fitted(self, "estimator_")
+        return getattr(self.estimator_, method)(self.adapter_._named(self.adapter_._rows("X", X)))
+
+    def _unfitted(self) -> Any:
+        return SVC(C=10) if self.estimator is None else self.estimator

@@ -1,0 +1,90 @@
+"""Between class labels of any kind and their codes 0, 1, 2, …"""
+
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from flowlayers._applications.adaptation.transport import UNKNOWN
+
+FOREIGN = -2  # the code of a label that is none of the classes
+_MISSING = ("None", "nan", "<NA>")
+
+
+def as_labels(name: str, labels: Any, rows: int, owner: str) -> np.ndarray:
+    """`labels` as an array (rows,), one for each row of the argument `owner`."""
+    array = np.asarray(labels)
+    if array.dtype.kind == "U" and not isinstance(labels, np.ndarray):
+        cells = np.asarray(labels, dtype=object)  # NumPy would turn a NaN among strings into "nan".
+        array = array if all(isinstance(cell, str) for cell in cells.flat) else cells
+    if array.shape not in ((rows,), (rows, 1)):
+        got = "None" if labels is None else f"shape {array.shape}"
+        raise ValueError(
+            f"{name} must have one label for each row of {owner}, so length {rows}; got {got}."
+        )
+    return array.ravel()
+
+
+def find_classes(y: np.ndarray) -> np.ndarray:
+    """The sorted classes of the source's labels."""
+    if _missing(y).any():
+        raise ValueError(
+            "y holds NaN or None, but every source row needs a label. Drop those rows."
+        )
+    try:
+        classes = np.unique(y)
+    except TypeError as error:
+        raise ValueError("y mixes strings and numbers. Convert it with y.astype(str).") from error
+    if any(isinstance(label, Real) and label % 1 != 0 for label in classes.tolist()):
+        raise ValueError(
+            "y must hold class labels, but it has continuous values. Only classification can be "
+            "adapted; bin the values to make classes."
+        )
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has only one class, {classes.tolist()[0]!r}, and at least two are needed. To move "
+            "rows without classes, use flowlayers.flow."
+        )
+    return classes
+
+
+def encode(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Each label's place in `classes`. None, NaN, and −1 if it is no class, are `UNKNOWN`."""
+    places = {-1: UNKNOWN, "-1": UNKNOWN} | {label: i for i, label in enumerate(classes.tolist())}
+    codes, present = np.full(len(labels), UNKNOWN, dtype=np.int64), ~_missing(labels)
+    codes[present] = [places.get(label, FOREIGN) for label in labels[present].tolist()]
+    return codes
+
+
+def read_known(target_labels: Any, rows: int, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The target's labels as an array, and their codes. Warns of classes that one side lacks."""
+    given = np.full(rows, -1) if target_labels is None else target_labels
+    given = as_labels("target_labels", given, rows, "target")
+    codes = np.full(rows, UNKNOWN) if target_labels is None else encode(given, classes)
+    if not (codes >= 0).any():
+        require_classes("target_labels", given, codes == FOREIGN, classes)
+    lonely = list(dict.fromkeys(given[codes == FOREIGN].tolist()))
+    if (codes != UNKNOWN).all():
+        lonely += np.delete(classes, codes[codes >= 0]).tolist()
+    if lonely:
+        warnings.warn(
+            f"Only one side has the label(s) {lonely}, so source rows with them stay put, and "
+            "target rows with them are left out.",
+            stacklevel=3,
+        )
+    return given, codes
+
+
+def require_classes(name: str, labels: np.ndarray, bad: np.ndarray, classes: np.ndarray) -> None:
+    """Refuse the `labels` that `bad` marks."""
+    if bad.any():
+        raise ValueError(
+            f"{name} holds the label {labels[bad].tolist()[0]!r}, which is none of the source's "
+            f"classes, {classes.tolist()}. Check the labels' type, or drop those rows."
+        )
+
+
+def _missing(labels: np.ndarray) -> np.ndarray:
+    """Where `labels` holds None, NaN or pandas' NA."""
+    return np.array([not isinstance(label, str) and str(label) in _MISSING for label in labels])
