@@ -15,6 +15,7 @@ from flowlayers._estimators.from_density import SVGD, NadarayaWatson
 from flowlayers._estimators.kernel_density import KernelDensity
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._estimators.local_quadratic import LocalQuadratic
+from flowlayers._flows.feature_map.module import DensityRatioPreservingMap
 from flowlayers._flows.feature_space import FeatureSpace
 from flowlayers._flows.flow import flow
 from flowlayers._flows.layer import FlowLayer
@@ -28,6 +29,7 @@ __all__ = [
     "SVGD",
     "Anneal",
     "CrossValidation",
+    "DensityRatioPreservingMap",
     "Divergence",
     "Estimate",
     "FeatureSpace",

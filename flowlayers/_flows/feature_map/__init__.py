@@ -1,0 +1,1 @@
+"""The density-ratio-preserving map, and how it is learned."""
