@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils._set_output import _get_output_config
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from flowlayers._applications.imputation.model import MOST_FEATURES, STEPS, Imputer
 from flowlayers._base.checks import count, one_of
-from flowlayers._base.state import FORMAT_VERSION, check_version
 from flowlayers.sklearn import _tables as tables
+from flowlayers.sklearn._shared import Versioned, seed_of
 
 
-class FlowImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class FlowImputer(OneToOneFeatureMixin, TransformerMixin, Versioned):
     """Fill the gaps of a table, with point estimates or with draws.
 
     `fit` draws the missing cells from a Gaussian, then flows them until, in every column, the rows
@@ -102,7 +102,7 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 f"{MOST_FEATURES}. Fill groups of related columns apart, with a ColumnTransformer."
             )
         numbers = tables.read(table, self.categories_)
-        bounds, seed = torch.from_numpy(self._bounds(numbers, names)), self._seed()
+        bounds, seed = torch.from_numpy(self._bounds(numbers, names)), seed_of(self.random_state)
         imputer = Imputer.fit(
             torch.from_numpy(numbers),
             levels,
@@ -113,7 +113,12 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             seed=seed,
             progress=self.progress,
         )
-        self._state: dict[str, Any] = {"imputer": imputer.state(), "bounds": bounds, "seed": seed}
+        self._state: dict[str, Any] = {
+            "imputer": imputer.state(),
+            "names": names,
+            "bounds": bounds,
+            "seed": seed,
+        }
         return self
 
     def transform(self, X: Any) -> Any:
@@ -132,7 +137,7 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _fill(self, X: Any, draws: int | None) -> list[Any]:
         check_is_fitted(self)
         table = tables.as_table(X)
-        names = list(getattr(self, "feature_names_in_", ()))
+        names = self._state["names"]
         if tables.is_frame(X) and X.shape[1] == len(names) and set(X.columns) == set(names):
             X = table = X if list(X.columns) == names else X[names]
         checked = X if hasattr(X, "columns") else table
@@ -164,11 +169,6 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 )
         return np.stack([low, high])
 
-    def _seed(self) -> int:
-        if self.random_state is None:  # NumPy's global generator is left alone.
-            return int(np.random.default_rng().integers(2**31))
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_state")
 
@@ -177,13 +177,6 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "format_version": FORMAT_VERSION}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state, "FlowImputer")
-        super().__setstate__({key: state[key] for key in state if key != "format_version"})
 
 
 def _positions(option: str, keys: Any, names: list[Any]) -> list[int]:

@@ -26,6 +26,9 @@ def as_table(table: Any) -> Any:
     if is_frame(table):
         if table.empty:
             raise ValueError(f"X needs at least one row and one column; got shape {table.shape}.")
+        for name, dtype in table.dtypes.items():
+            if dtype.name.startswith("Sparse"):
+                raise TypeError(f"Column {name!r} is sparse. Convert it with .sparse.to_dense().")
         return table
     if np.ma.isMaskedArray(table) and np.ma.is_masked(table):
         table = np.where(table.mask, np.nan, table.data)
@@ -164,4 +167,5 @@ def _filled_series(column: Any, gaps: np.ndarray, values: Any) -> Any:
         column = column.astype(object)  # An empty column has whatever dtype pandas guessed.
     cells = column.array.copy()
     cells[gaps] = values
-    return type(column)(cells, index=column.index, dtype=column.dtype)
+    filled = type(column)(cells, index=column.index, dtype=column.dtype)
+    return filled.infer_objects() if gaps.all() else filled

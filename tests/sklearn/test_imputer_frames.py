@@ -87,11 +87,18 @@ def test_columns_are_matched_by_name(frame, fitted):
         fitted.transform(frame.drop(columns="price"))
 
 
+def test_integer_names_are_matched_too():
+    table = pd.DataFrame({0: [0.0, 1, 2], 1: [100.0, 101, 102]})
+    filled = FlowImputer().fit(table).transform(pd.DataFrame({1: [101.0], 0: [np.nan]}))
+    np.testing.assert_allclose(filled, [[1, 101]], atol=0.3)
+
+
 @pytest.mark.parametrize("gap", [None, np.nan, pd.NA])
 def test_a_record_whose_empty_columns_lost_their_dtypes(frame, fitted, gap):
     record = dict.fromkeys(frame, gap) | {"size": 1.5, "weight": 2.25, "count": 14}
-    filled = fitted.transform(pd.DataFrame([record])).iloc[0]
-    assert filled.grade == "high" and filled.large is True and filled.colour in ("red", "blue")
+    filled = fitted.transform(pd.DataFrame([record]))
+    assert filled.large.dtype == bool and filled.price.dtype == float
+    assert filled.grade[0] == "high" and filled.large[0] and filled.colour[0] in ("red", "blue")
 
 
 def test_unseen_categories_are_kept_and_known_ones_added(frame, fitted):
@@ -134,6 +141,7 @@ def test_in_a_column_transformer(frame):
         (pd.date_range("2020-01-01", periods=6), TypeError, "datetime"),
         (pd.to_timedelta(range(6), "s"), TypeError, "timedelta"),
         ([[1, 2]] * 6, TypeError, "list"),
+        (pd.arrays.SparseArray([1.0, np.nan] * 3), TypeError, "sparse"),
         ([1j] * 6, TypeError, "complex"),
     ],
 )

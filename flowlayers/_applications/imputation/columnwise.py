@@ -7,6 +7,10 @@ from flowlayers._base.devices import exact
 from flowlayers._base.progress import steps_of
 from flowlayers._kernels.adaptive import adaptive_tiles
 
+# How much a row counts for itself, beside its nearest neighbour. Much more shrinks the particles'
+# spread, and much less inflates it.
+_OWN_WEIGHT = 0.6
+
 
 def columnwise_flow(
     table: Tensor,
@@ -17,6 +21,7 @@ def columnwise_flow(
     steps: int,
     moving: int | None = None,
     caution: float = 0.0,
+    expected: Tensor | None = None,
     progress: bool = False,
 ) -> Tensor:
     """Move the missing cells of a filled `table`.
@@ -37,25 +42,35 @@ def columnwise_flow(
         moving: only this many rows, the first, move and come back; by default all.
         caution: a cell moves at half speed when this many particles are near it. A few particles
             can match the target's local means only by giving up their spread.
+        expected: (moving, d), conditional means. Each column's moving cells are held, as
+            cautiously, to their average. In a sparse table that average would otherwise drift,
+            because m_observed rests on a few rows whose other cells are random.
     """
     n, d = table.shape
     low, high, residual_map = (t.float() for t in (*bounds, residual_map))
     points = torch.where(missing, table.clamp(*bounds), table).float()
     groups = torch.cat([~missing, missing], 1).float()
     own = torch.arange(n, device=table.device)[:moving]
+    free = missing[:moving]
+    cells = free.sum(0).clamp_min(1)
     narrowing = min(5 * d / (n / 2), 1) ** (1 / max(steps - 1, 1))
     with exact(table.device):
         for step in steps_of(range(steps), "Flow", progress):
             neighbours = round(n / 2 * narrowing**step)
             values = torch.cat([groups, groups * (points @ residual_map).repeat(1, 2)], 1)
-            # A row counts itself as its nearest neighbour. Any more would shrink the spread of the
-            # particles, and any less would inflate it.
-            sums = values[:moving].clone()
+            sums = _OWN_WEIGHT * values[:moving]
             for rows, weights in adaptive_tiles(points[:moving], points[None], neighbours, own):
                 sums[rows] += weights @ values
             mass, total = sums.chunk(2, 1)
             observed_mean, missing_mean = (total / mass.clamp_min(1e-30)).chunk(2, 1)
-            speed = 1 / (1 + (caution / mass[:, d:]).square())
+            speed = _speed(mass[:, d:], caution)
             moved = (points[:moving] + speed * (observed_mean - missing_mean)).clamp(low, high)
-            points[:moving] = torch.where(missing[:moving], moved, points[:moving])
+            if expected is not None:
+                drift = torch.where(free, moved - expected.float(), 0).sum(0) / cells
+                moved = (moved - _speed(cells, caution) * drift).clamp(low, high)
+            points[:moving] = torch.where(free, moved, points[:moving])
     return torch.where(missing, points.to(table.dtype), table)[:moving]
+
+
+def _speed(particles: Tensor, caution: float) -> Tensor:
+    return 1 / (1 + (caution / particles).square())

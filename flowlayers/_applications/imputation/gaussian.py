@@ -47,8 +47,9 @@ def complete(rows: Tensor, anchors: Tensor, covariance: Tensor) -> Tensor:
 
 
 def draw(rows: Tensor, gaussian: Gaussian, count: int, generator: torch.Generator) -> Tensor:
-    """`count` conditional draws of each row: (count, n, d)."""
-    noise = normal((len(rows), count, rows.shape[1]), rows, generator)
+    """`count` conditional draws of each row, (count, n, d), in opposite pairs about the mean."""
+    noise = normal((len(rows), -(-count // 2), rows.shape[1]), rows, generator)
+    noise = torch.stack([noise, -noise], 2).flatten(1, 2)[:, :count]
     anchors = gaussian.mean + noise @ torch.linalg.cholesky(gaussian.covariance).T
     return complete(rows, anchors, gaussian.covariance).transpose(0, 1)
 

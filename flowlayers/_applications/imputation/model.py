@@ -18,7 +18,6 @@ from flowlayers._base.progress import steps_of
 STEPS = {"columnwise": 20, "paper": 50}  # the methods, and how many steps each takes by default
 MOST_FEATURES = 1024  # Every row costs a factorisation of up to this size.
 _BLOCK = 2048  # rows that flow together
-_MOST_COPIES = 4  # A short table is filled several times, which averages out the draws' noise.
 _CAUTION = 20.0
 _FEWEST_OBSERVED = 32  # Each column keeps this many cells when the reference is a subset.
 
@@ -74,7 +73,7 @@ class Imputer(NamedTuple):
         elif method == "paper":
             fillings = [paper_flow(rows, bounds, steps, generator, progress)]
         else:
-            copies = min(-(-_BLOCK // len(rows)), _MOST_COPIES)
+            copies = _copies(len(rows))
             residual_map = gaussian.residual_map(start.covariance, coding.siblings())
             fillings = [
                 columnwise_flow(
@@ -109,8 +108,8 @@ class Imputer(NamedTuple):
                 rows = self.coding.encode(table[block])
                 twins = self._twins(rows)
                 luck = uniform((len(rows), count), rows, generator)
-                _, starts = regression(rows, twins, self.draw_neighbours, luck)
-            flowed = self._flow(rows, starts[i], twins, generator)
+                means, starts = regression(rows, twins, self.draw_neighbours, luck)
+            flowed = self._flow(rows, starts[i], means, twins, generator)
             filled[i, block] = self.coding.decode(flowed, generator)
         return torch.where(table.isnan(), filled, table)
 
@@ -126,7 +125,7 @@ class Imputer(NamedTuple):
         return LocalRegression(self.reference, self.missing, self.covariance)
 
     def _flow(
-        self, rows: Tensor, start: Tensor, twins: Tensor, generator: torch.Generator
+        self, rows: Tensor, start: Tensor, means: Tensor, twins: Tensor, generator: torch.Generator
     ) -> Tensor:
         """Flow the gaps of `rows`, in the company of the reference rows that are not among them."""
         others = ~torch.isin(torch.arange(len(self.missing), device=twins.device), twins)
@@ -143,6 +142,7 @@ class Imputer(NamedTuple):
             steps=self.steps // 2,
             moving=len(rows),
             caution=_CAUTION,
+            expected=means.clamp(*bounds),
         )
 
     def _twins(self, rows: Tensor) -> Tensor:
@@ -168,6 +168,11 @@ def _reference_rows(table: Tensor, most: int, generator: torch.Generator) -> Ten
     turn = observed.cumsum(0).masked_fill(~observed, _FEWEST_OBSERVED + 1).amin(1)
     kept = turn.clamp_max(_FEWEST_OBSERVED + 1).argsort(stable=True)
     return order[kept[: max(most, int((turn == 1).sum()))].sort().values]
+
+
+def _copies(rows: int) -> int:
+    """A short table is filled several times, which averages out the noise of the draws."""
+    return min(2 * round(1000 / rows), 8) or 1
 
 
 def _blocks(table: Tensor) -> Sequence[Tensor]:
