@@ -11,7 +11,6 @@ from flowlayers._estimators.from_samples import SampleEstimator
 from flowlayers._kernels.neighbours import mean_distance
 
 _HELD_OUT_ROWS = 4096
-_REACH = 0.5
 
 
 def divergence_bound(
@@ -24,10 +23,8 @@ def divergence_bound(
     for group in groups:
         held_out = HeldOut(group, _HELD_OUT_ROWS)
         p, q = held_out.target, held_out.particles
-        # n rows cannot support a ratio beyond about √n, and one wild ratio would ruin the bound.
-        rows = torch.minimum(*((cloud.masses() > 0).sum(-1, keepdim=True) for cloud in (p, q)))
-        reach = (rows.to(bandwidth.dtype) + 1).log() * _REACH
-        at_p, at_q = (t.clamp(-reach, reach) for t in held_out.log_ratios(estimator, bandwidth))
+        low, high = _believable(divergence, p, q)
+        at_p, at_q = (t.clamp(low, high) for t in held_out.log_ratios(estimator, bandwidth))
         if not donsker_varadhan:
             value = _mean(p, divergence._look_up("slope", at_p))
             value = value - _mean(q, divergence._look_up("h", at_q))
@@ -47,6 +44,18 @@ def energy(pair: Pair) -> Tensor:
         value = 2 * mean_distance(q, p) - mean_distance(q, q) - mean_distance(p, p)
         total = total + group.mass * value.to(total.dtype)
     return total
+
+
+def _believable(divergence: Divergence, p: Cloud, q: Cloud) -> tuple[Tensor, Tensor]:
+    """The range of log-ratios that n rows can support, each end (batch, 1).
+
+    It is ±log n, and half that on a side where one wild ratio could outweigh √n other rows.
+    """
+    rows = torch.minimum(*((cloud.masses() > 0).sum(-1, keepdim=True) for cloud in (p, q)))
+    reach = (rows.to(p.points.dtype) + 1).log()
+    costs = -divergence._look_up("slope", -reach), divergence._look_up("h", reach)
+    low, high = (torch.where(cost > (reach / 2).exp(), reach / 2, reach) for cost in costs)
+    return -low, high
 
 
 def _precise(cloud: Cloud) -> Cloud:
