@@ -31,7 +31,7 @@ def f_divergence(
 
         D(p, q) ≥ E_p[f′(r)] − E_q[r f′(r) − f(r)]
 
-    Sampling noise can make it slightly negative, and from n rows a KL bound cannot exceed about log n.
+    Sampling noise can make it slightly negative, and from n rows a KL bound stays below log n.
     With labels it is the mean over the particles' classes. It is differentiable.
 
     Args:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from flowlayers._estimators.from_samples import SampleEstimator
 
 _GRID = [2 ** (j / 2) for j in range(-8, 5)]  # times the median rule
+_ERRORS_BELOW = 1.5
 
 
 class Scores(NamedTuple):
@@ -35,6 +36,26 @@ class Scores(NamedTuple):
     """(candidates,): of each loss's difference from the lowest."""
     chosen: Tensor
     """(): the bandwidth that "cv" uses."""
+
+
+class Lean(NamedTuple):
+    """Where an estimator's field is best, among bandwidths whose ratios are equally good.
+
+    A slope needs more rows than a value does, so that is towards the wide end.
+    """
+
+    errors: float = 1.0  # The range ends where the loss is this many standard errors up,
+    fraction: float = 0.75  # and the choice is this far along it,
+    steps: float = 0.0  # plus this many candidates.
+
+    def place(self, gaps: Tensor, errors: Tensor, best: Tensor) -> Tensor:
+        """The choice as a fractional index, (batch, 1), from each loss's gap to the best."""
+        index = torch.arange(gaps.shape[1], device=gaps.device)
+        below = (gaps > _ERRORS_BELOW * errors) & (index < best)
+        above = (gaps > self.errors * errors) & (index > best)
+        low = torch.where(below, index + 1, 0).amax(1, keepdim=True).to(gaps.dtype)
+        high = torch.where(above, index, len(index)).amin(1, keepdim=True) - 1
+        return low + self.fraction * (high - low) + self.steps
 
 
 class HeldOut:
@@ -67,13 +88,14 @@ class CrossValidation:
     """The rule behind `bandwidth="cv"`, with its options and its scores.
 
     Each candidate is scored by a loss of the log-ratio that it fits at rows which the fit leaves
-    out. From the best one, the choice moves up while the loss stays within one paired standard
-    error. No random state is involved.
+    out. Those within about one paired standard error of the best form a range, and the choice
+    lies towards its wide end. No random state is involved.
 
     Args:
         criterion: "logistic", the loss of telling the samples apart by the fitted log-ratio; or
             "variational", the paper's: minus the mirror's bound, E_p[d] − E_q[ψ*(d)].
-        candidates: bandwidths in the data's units. By default 13, from 1/16 to 4 times the median.
+        candidates: bandwidths in the data's units. By default 13, from 1/16 to 4 times the median,
+            and then the choice may lie between two of them.
         queries: how many rows of each side are scored.
 
     Example:
@@ -128,9 +150,10 @@ class CrossValidation:
             best = losses.argmin(1, keepdim=True)
             variance = sum((_paired_variance(*side, best) for side in sides), nothing)
             errors = variance.sqrt()
-            index = torch.arange(bandwidths.shape[1], device=points.device)
-            fine = (losses - losses.gather(1, best) <= errors) | (index <= best)
-            choice = fine.long().cumprod(1).sum(1, keepdim=True) - 1
+            place = estimator._lean.place(losses - losses.gather(1, best), errors, best)
+        if self.candidates is None:
+            return Scores(bandwidths, losses, errors, bandwidths[:, 0] * 2 ** (place[:, 0] / 2))
+        choice = (place + 0.25).long().clamp_max(len(self.candidates) - 1)
         return Scores(bandwidths, losses, errors, bandwidths.gather(1, choice)[:, 0])
 
     def _losses(

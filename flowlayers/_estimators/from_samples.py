@@ -13,7 +13,7 @@ from flowlayers._base.notices import warn
 from flowlayers._base.samples import Pair, check_pair
 from flowlayers._estimators.bandwidth import median_bandwidth
 from flowlayers._estimators.base import Estimator, Field, Request
-from flowlayers._estimators.cross_validation import CrossValidation
+from flowlayers._estimators.cross_validation import CrossValidation, Lean
 from flowlayers._kernels.subsets import subset
 
 _LARGEST_LOG_GAIN = 40.0  # keeps the field finite in float32
@@ -24,6 +24,7 @@ class SampleEstimator(Estimator):
 
     _rules = ("auto", "cv", "median")
     _ranking_tolerance = 0.1  # Ranking bandwidths needs no exact fit.
+    _lean = Lean()
 
     def __init__(
         self, divergence: str | Divergence, bandwidth: Any, subset: int | None, backend: str

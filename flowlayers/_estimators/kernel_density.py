@@ -5,7 +5,7 @@ from torch import Tensor
 from flowlayers._base.divergences import Divergence
 from flowlayers._base.groups import Group
 from flowlayers._estimators.base import Field, Request, Rule
-from flowlayers._estimators.cross_validation import CrossValidation
+from flowlayers._estimators.cross_validation import CrossValidation, Lean
 from flowlayers._estimators.from_samples import SampleEstimator, harmonic_mean
 from flowlayers._kernels.local import Kernel
 
@@ -22,6 +22,8 @@ class KernelDensity(SampleEstimator):
         >>> KernelDensity(bandwidth=2.0)(torch.zeros(1, 1), torch.ones(1, 1))
         tensor([[0.2500]])
     """
+
+    _lean = Lean(errors=1.5, fraction=1.0, steps=0.5)  # Its noise grows fastest as σ falls.
 
     def __init__(
         self,

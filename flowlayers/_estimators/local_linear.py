@@ -94,6 +94,14 @@ class LocalLinear(SampleEstimator):
             theta, converged = maximise(objective, q, tolerance)
             slope = theta[..., :-1]
             u = (slope * x).sum(-1, keepdim=True) + theta[..., -1:]
+        if self.ridge == 0 and request.step is None:
+            bounded = _has_maximum(slope, p.mean - q.mean, ridge)
+            converged = bounded if converged is None else converged & bounded
         if exponent != 0:
             u = self._divergence._link(u, log_ratio[..., None])[0].clamp_min(_LEAST_LINK).log()
         return Field(gain * slope, log_ratio + u[..., 0], size, converged)
+
+
+def _has_maximum(slope: Tensor, gap: Tensor, ridge: Tensor) -> Tensor:
+    """False where only the ridge that guards against rounding has stopped the slope growing."""
+    return (ridge * slope.square()).sum(-1) <= 1e-3 * (slope * gap).sum(-1).abs()

@@ -52,9 +52,22 @@ def whitening(particles: Cloud) -> Frame:
 def damped(velocity: Tensor, scores: Cloud, step: Tensor) -> Tensor:
     """(I / step + H)⁻¹ velocity, where H = (mean s sᵀ)^½ stands in for the target's curvature."""
     weighted = scores.points * scores.masses()[..., None].clamp_min(1e-30).sqrt()
-    _, curvature, axes = torch.linalg.svd(weighted, full_matrices=False)
-    along = velocity @ axes.mT
-    inside = (along / (1 / step + curvature[:, None])) @ axes
-    if axes.shape[-2] == axes.shape[-1]:
-        return inside
-    return inside + step * (velocity - along @ axes)
+    left, curvature, axes = torch.linalg.svd(weighted.detach(), full_matrices=False)
+
+    def outside(rows: Tensor) -> Tensor:
+        """The part that the scores do not span, if they are fewer than the dimensions."""
+        complete = axes.shape[-2] == axes.shape[-1]
+        return torch.zeros_like(rows) if complete else rows - rows @ axes.mT @ axes
+
+    def solve(rows: Tensor) -> Tensor:
+        return (rows @ axes.mT / (1 / step + curvature[:, None])) @ axes + step * outside(rows)
+
+    result = solve(velocity)
+    if not weighted.requires_grad:
+        return result
+    # The SVD's own gradient is NaN where singular values repeat, though that of H is bounded. So
+    # add H's first-order change, which is zero but carries the gradient.
+    change = left.mT @ (weighted - weighted.detach())
+    share = curvature[..., None] / (curvature[..., None] + curvature[:, None]).clamp_min(1e-30)
+    half = (share * (change @ axes.mT)) @ axes + outside(change)
+    return result - solve(result @ axes.mT @ half + result @ half.mT @ axes)

@@ -67,7 +67,8 @@ class ParticleFlow(pl.Callback):
     def __init__(
         self,
         particles: str | Tensor | Samples | Particles,
-        target: str | Tensor | Samples | Distribution | Callable[..., Any] | None = None,
+        # Callable stands before str so that LightningCLI resolves import paths.
+        target: Callable[..., Any] | str | Tensor | Samples | Distribution | None = None,
         estimator: nn.Module | None = None,
         *,
         step_size: float | Tensor | None = None,

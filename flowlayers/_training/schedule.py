@@ -12,8 +12,11 @@ def batches_left(trainer: pl.Trainer, batch_index: int) -> int | None:
         epochs = trainer.max_epochs - trainer.current_epoch
         limits.append(epochs * trainer.num_training_batches - batch_index - 1)
     if trainer.max_steps > 0:
-        accumulated = trainer.accumulate_grad_batches
-        steps = trainer.max_steps - trainer.global_step
-        limits.append(steps * accumulated - (batch_index + 1) % accumulated)
+        accumulated, done = trainer.accumulate_grad_batches, batch_index + 1
+        length = int(min(trainer.num_training_batches, 2**60))
+        per_epoch = -(-length // accumulated)  # An epoch's last step may have fewer batches.
+        taken = per_epoch if done == length else done // accumulated
+        epochs, steps = divmod(taken + trainer.max_steps - trainer.global_step, per_epoch)
+        limits.append(epochs * length + steps * accumulated - done)
     left = min(limits)
     return None if math.isinf(left) else max(int(left), 0)

@@ -1,0 +1,1 @@
+"""Times flowlayers and its peers in one run."""

@@ -1,0 +1,55 @@
+"""The clock, and the problem that every row of the table shares."""
+
+import statistics
+import time
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+
+
+class Row(NamedTuple):
+    work: str
+    ours: float  # seconds
+    against: str
+    theirs: float
+
+    def __str__(self):
+        faster = self.theirs > self.ours
+        ratio = self.theirs / self.ours if faster else self.ours / self.theirs
+        ratio = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
+        result = f"{ratio}× faster" if faster else f"{ratio}× the time"
+        cells = self.work, duration(self.ours), self.against, duration(self.theirs), result
+        return f"| {' | '.join(cells)} |"
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def once(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def seconds(work, budget=0.5):
+    """The median of at least three runs, after one that warms up."""
+    work()
+    times = []
+    while len(times) < 3 or sum(times) < budget:
+        times.append(once(work))
+    return statistics.median(times)
+
+
+def gaussians(n, d):
+    """Standard normal particles, and a target one unit away."""
+    generator = torch.Generator().manual_seed(0)
+    x, y = torch.randn(2, n, d, generator=generator)
+    return x, y + d**-0.5
+
+
+def one_pass(n, d):
+    """Seconds for fused attention over n × n pairs, at the narrowest width that fits d + 1."""
+    rows = torch.randn(1, 1, n, (d + 8) // 8 * 8)
+    return seconds(lambda: F.scaled_dot_product_attention(rows, rows, rows))

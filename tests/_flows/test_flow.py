@@ -1,0 +1,129 @@
+import pytest
+import torch
+from reference import relative, standard_log_density, w2
+from sklearn import datasets
+from torch.distributions import MultivariateNormal
+
+import flowlayers as fl
+
+
+def rings(n):
+    return torch.tensor(datasets.make_circles(n, noise=0.04, factor=0.5, random_state=0)[0])
+
+
+TARGETS = {
+    "rings": lambda: rings(600),
+    "far": lambda: torch.randn(600, 2) + 40,
+    "whole numbers": lambda: torch.randint(0, 5, (600, 3)),
+    "raw table": lambda: torch.tensor(datasets.load_wine().data),
+}
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_the_default_flow_reaches_the_sampling_floor(name, device):
+    rows = TARGETS[name]().float()
+    train, held_out = rows[torch.randperm(len(rows))].chunk(2)
+    moved = fl.flow(torch.randn_like(train).to(device), train.to(device)).cpu()
+    scale = train.std(0)
+    assert w2(moved / scale, held_out / scale) < 1.3 * w2(train / scale, held_out / scale)
+
+
+def test_distant_modes_get_their_shares():
+    centres = torch.tensor([[-20.0, 0.0], [20.0, 0.0], [0.0, 30.0]])
+    sizes = torch.tensor([180, 90, 30])
+    moved = fl.flow(torch.randn(300, 2), centres.repeat_interleave(sizes, 0) + torch.randn(300, 2))
+    found = torch.cdist(moved, centres).argmin(1).bincount(minlength=3)
+    assert (found - sizes).abs().max() <= 15
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        fl.KernelDensity(),
+        fl.LocalQuadratic(),
+        *map(fl.LocalLinear, ["forward_kl", "pearson", "neyman", "jensen_shannon", "hellinger"]),
+        fl.LocalLinear("total_variation"),
+    ],
+    ids=repr,
+)
+def test_any_estimator_swaps_in(estimator):
+    target = torch.randn(150, 2) * torch.tensor([0.3, 2.0]) + 3
+    moved = fl.flow(torch.randn(150, 2), target, estimator, steps=100)
+    assert ((moved.mean(0) - target.mean(0)) / target.std(0)).abs().max() < 0.2
+    assert (moved.std(0) / target.std(0) - 1).abs().max() < 0.2
+
+
+def test_a_badly_scaled_density_is_sampled():
+    factor = torch.randn(6, 6).tril(-1) / 2 + torch.eye(6)
+    factor = torch.logspace(-2, 1, 6)[:, None] * factor
+    target = MultivariateNormal(torch.ones(6), scale_tril=factor)
+    moved = fl.flow(torch.randn(200, 6), target)
+    assert ((moved.mean(0) - 1) / target.stddev).abs().max() < 0.1
+    assert (moved.std(0) / target.stddev - 1).abs().max() < 0.15
+
+
+def test_a_mini_batch_log_density_is_sampled():
+    data = torch.randn(400, 2) + 2  # The posterior of their mean is N(mean, 1/400).
+
+    def log_density(theta):
+        batch = data[torch.randperm(400)[:200]]
+        return -(theta[:, None] - batch).square().sum((1, 2))
+
+    moved = fl.flow(torch.randn(100, 2), log_density)
+    assert (20 * (moved.mean(0) - data.mean(0))).abs().max() < 0.5
+    assert (20 * moved.std(0) - 1).abs().max() < 0.25
+
+
+def test_euler_is_the_papers_update_and_the_limit_of_proximal():
+    x, y = torch.randn(2, 80, 2, dtype=torch.float64)
+    estimator = fl.LocalLinear(bandwidth=1.0)
+    options = {"steps": 1, "step_size": 1e-4}
+    euler = fl.flow(x, y, estimator, scheme="euler", **options) - x
+    assert relative(euler, 1e-4 * estimator(x, y)) < 1e-8
+    assert relative(fl.flow(x, y, estimator, **options) - x, euler) < 1e-3
+
+
+def test_a_proximal_step_never_overshoots():
+    x, y = torch.randn(80, 2), torch.randn(80, 2) + 100
+    moved = fl.flow(x, y, fl.LocalLinear(bandwidth=1.0), steps=1, step_size=1e6)
+    assert (moved - x).norm(dim=1).min() > 100 and (moved - x).norm(dim=1).max() < 150
+
+
+def test_an_optimiser_takes_minus_the_velocity_as_its_gradient():
+    x, estimator = torch.randn(30, 2) + 2, fl.SVGD()
+    by_hand = torch.nn.Parameter(x.clone())
+    optimizer = torch.optim.Adagrad([by_hand], lr=0.3)
+    for _ in range(5):
+        by_hand.grad = -estimator(by_hand.detach(), standard_log_density)
+        optimizer.step()
+    options = {"steps": 5, "step_size": 0.3, "optimizer": torch.optim.Adagrad}
+    assert relative(fl.flow(x, standard_log_density, estimator, **options), by_hand) < 1e-5
+
+
+def test_a_hook_sees_every_step_and_can_hold_a_column():
+    x, seen = torch.randn(40, 2), []
+
+    def hook(step):
+        seen.append((step.index, float(step.bandwidth)))
+        return torch.stack([step.previous[:, 0], step.points[:, 1]], 1)
+
+    moved = fl.flow(x, x + 2, fl.LocalLinear(bandwidth=fl.Anneal(4.0, 1.0)), steps=3, hook=hook)
+    assert seen == [(0, 4.0), (1, 2.0), (2, 1.0)]
+    assert torch.equal(moved[:, 0], x[:, 0]) and (moved[:, 1] > x[:, 1]).all()
+
+
+def test_progress_shows_only_on_request_and_nothing_is_changed(capsys):
+    x, y = torch.zeros(20, 2), torch.randn(20, 2)
+    state = torch.get_rng_state()
+    fl.flow(x, y, steps=2)
+    assert capsys.readouterr().err == ""
+    fl.flow(x, y, steps=2, progress=True)
+    assert "2/2" in capsys.readouterr().err
+    assert not x.any() and torch.equal(state, torch.get_rng_state())
+
+
+def test_a_large_flow_on_thinned_samples_matches_the_targets_quantiles():
+    target = torch.rand(12_000, 1).square()
+    moved = fl.flow(torch.randn(9000, 1), target, steps=25)
+    levels = torch.linspace(0.05, 0.95, 10)
+    assert (moved.quantile(levels) - target.quantile(levels)).abs().max() < 0.03

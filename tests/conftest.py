@@ -1,0 +1,25 @@
+import logging
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
+torch.set_num_threads(1)
+logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=15)
+settings.load_profile("seeded")
+
+PRESENT = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+
+
+@pytest.fixture(autouse=True)
+def seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=[name for name, present in PRESENT.items() if present])
+def device(request):
+    """Every kind of device that this machine has."""
+    return torch.device(request.param)
