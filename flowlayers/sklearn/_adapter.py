@@ -77,7 +77,7 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
         *,
         labeller: Any = "graph",
         relabel: bool = True,
-        steps: int = 12,
+        steps: int = 8,
         shift_threshold: float | None = 3.0,
         progress: bool = False,
         random_state: int | np.random.RandomState | None = None,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot
 
-from flowlayers._applications.adaptation.rows import median_distance, some_rows
+from flowlayers._applications.adaptation.rows import directions, median_distance, some_rows
 from flowlayers._kernels.graph import nearest_others, neighbour_graph
 from flowlayers._kernels.ridge import ridge_held_out, ridge_predict
 
@@ -78,7 +78,7 @@ def choose_view(source: Tensor, labels: Tensor) -> View:
     """The first, broadest view that labels held-out source rows about as well as any does."""
     kept = some_rows(source, 512)
     source, labels = source[kept], labels[kept]
-    views = [View(True, 1)] if _directions(source) >= _FEWEST_DIRECTIONS else []
+    views = [View(True, 1)] if directions(source) >= _FEWEST_DIRECTIONS else []
     views += [View(False, narrowing) for narrowing in (1, 2, 4, 8)]
     classes = one_hot(labels).to(source.dtype)
 
@@ -99,12 +99,6 @@ def _seen(rows: Tensor, view: View) -> Tensor:
 
 def _length(rows: Tensor, view: View) -> float:
     return median_distance(rows) / view.narrowing
-
-
-def _directions(rows: Tensor) -> float:
-    """The number of directions in which `rows` spread: (Σ variance)² / Σ variance²."""
-    variances = torch.linalg.svdvals(rows - rows.mean(0)).square()
-    return float(variances.sum().square() / variances.square().sum().clamp_min(1e-30))
 
 
 def _purity(rows: Tensor, labels: Tensor) -> float:

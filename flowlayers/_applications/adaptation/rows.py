@@ -1,5 +1,6 @@
 """Subsets and summaries of plain tensors of rows, (n, d)."""
 
+import torch
 from torch import Tensor
 
 from flowlayers._base.samples import Cloud
@@ -15,6 +16,12 @@ def some_rows(points: Tensor, size: int) -> Tensor:
 def median_distance(points: Tensor) -> float:
     """The median distance between unequal rows, or 1 if all are equal."""
     return float(median_square_distance(subset(Cloud(points[None]), 512)[0]).sqrt()) or 1.0
+
+
+def directions(points: Tensor) -> float:
+    """The number of directions in which the rows spread: (Σ variance)² / Σ variance², or 1."""
+    variances = torch.linalg.svdvals(points - points.mean(0)).double().square()
+    return float((variances.sum().square() / variances.square().sum()).nan_to_num(1))
 
 
 def class_means(points: Tensor, classes: Tensor) -> Tensor:

@@ -53,7 +53,9 @@ def translation(source: Tensor, labels: Tensor, target: Tensor) -> Tensor:
     least = -_nearest_mixture(means - target.mean(0))
     whole = target.mean(0) - source.mean(0)
     source, target = (rows[some_rows(rows, _SUBSET)] for rows in (source, target))
-    distances, _ = nearest(torch.stack([target - least, target - whole]), source.expand(2, -1, -1), 1)
+    distances, _ = nearest(
+        torch.stack([target - least, target - whole]), source.expand(2, -1, -1), 1
+    )
     by_least, by_whole = distances.square().mean((1, 2))
     return torch.where(by_whole < _CLEARLY_NEARER * by_least, whole, least)
 

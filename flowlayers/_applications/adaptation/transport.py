@@ -10,13 +10,19 @@ from torch.nn.functional import one_hot
 
 from flowlayers._applications.adaptation.jdot import jdot_labels
 from flowlayers._applications.adaptation.labeller import GraphLabeller
-from flowlayers._applications.adaptation.rows import class_means, median_distance
+from flowlayers._applications.adaptation.rows import (
+    class_means,
+    directions,
+    median_distance,
+    some_rows,
+)
 from flowlayers._applications.adaptation.shift import translation
 from flowlayers._base.notices import once
 from flowlayers._base.progress import steps_of
-from flowlayers._base.samples import Samples
+from flowlayers._base.samples import Cloud, Samples
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._flows.flow import flow
+from flowlayers._kernels.neighbours import neighbour_distance
 
 UNKNOWN = -1
 
@@ -30,11 +36,10 @@ LABELLERS: dict[str, LabellerMaker] = {
     "jdot": lambda source, labels, target: partial(jdot_labels, target=target),
 }
 
-_BANDWIDTH = 0.25  # in median distances
-_STEP_SIZE = 0.5  # in squared bandwidths
-_ANCHOR = (
-    0.25  # the first guess's part in every later one, so that errors cannot feed on themselves
-)
+_BANDWIDTH = 0.6  # in radii of the ball that holds a tenth of the rows
+_LEAST_BANDWIDTH = 0.1  # in median distances, for when a tenth of the rows coincide
+_RIDGE = 3.0  # Guessed labels are weaker evidence than true ones.
+_ANCHOR = 1 / 3  # the first guess's part in every later one, so that errors cannot snowball
 _FAINT = 0.02  # A class this much less likely than a row's best is not drawn to the row.
 _RARE = 0.5  # A class with less than this part of its source share moves more slowly.
 _SUBSET = 512  # rows of a class, a side, that one step fits to
@@ -56,7 +61,7 @@ def adapt(
     *,
     make_labeller: LabellerMaker = GraphLabeller,
     relabel: bool = True,
-    steps: int = 12,
+    steps: int = 8,
     progress: bool = False,
 ) -> Adaptation:
     """Move each class of `source` down KL(q‖p) towards the target rows that seem to be of it.
@@ -83,29 +88,34 @@ def adapt(
         return torch.where(given[:, None], certain, guessed)
 
     first = probabilities = guess(moved)
-    bandwidth = _BANDWIDTH * median_distance(torch.cat([moved, target]))
+    step = _step_for(torch.cat([moved, target]))
     with once(set()):
         for index in steps_of(range(steps), "adapt", progress):
             if relabel and index:
                 probabilities = guess(moved).lerp(first, _ANCHOR)
             pace = _pace(labels, probabilities, known[given])
-            moved = _step(moved, labels, target, probabilities, pace, bandwidth)
+            moving = pace[labels] > 0
+            likely = probabilities > _FAINT * probabilities.amax(1, keepdim=True)
+            stepped = step(
+                Samples(moved[moving], labels=labels[moving]),
+                Samples(target, labels=probabilities * likely),
+            )
+            moved = moved.lerp(moved.index_put((moving,), stepped), pace[labels, None])
     return Adaptation(moved, probabilities)
 
 
-def _step(
-    rows: Tensor, labels: Tensor, target: Tensor, soft: Tensor, pace: Tensor, bandwidth: float
-) -> Tensor:
-    """One proximal step, of which each class takes the part `pace`, (classes,)."""
-    moving = pace[labels] > 0
-    stepped = flow(
-        Samples(rows[moving], labels=labels[moving]),
-        Samples(target, labels=soft * (soft > _FAINT * soft.amax(1, keepdim=True))),
-        LocalLinear(bandwidth=bandwidth, subset=_SUBSET),
-        steps=1,
-        step_size=_STEP_SIZE * bandwidth**2,
-    )
-    return rows.lerp(rows.index_put((moving,), stepped), pace[labels, None])
+def _step_for(pooled: Tensor) -> Callable[[Samples, Samples], Tensor]:
+    """One proximal step, with a bandwidth and a step size that suit the rows `pooled`.
+
+    A KL flow relaxes in a time of about the variance along one direction, so no step is longer.
+    Longer flows in many dimensions copy the target's rows, and with them the labeller's errors.
+    """
+    rows = pooled[some_rows(pooled, _SUBSET)]
+    radius = float(neighbour_distance(Cloud(rows[None]), max(len(rows) // 10, 1)))
+    bandwidth = max(_BANDWIDTH * radius, _LEAST_BANDWIDTH * median_distance(rows))
+    variance = float(rows.var(0).sum()) / directions(rows)
+    estimator = LocalLinear(bandwidth=bandwidth, ridge=_RIDGE, subset=_SUBSET)
+    return partial(flow, estimator=estimator, steps=1, step_size=min(variance or 1, bandwidth**2))
 
 
 def _pace(labels: Tensor, probabilities: Tensor, seen: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""FlowAdapter against its own parts and the adaptation methods in common use."""
