@@ -9,12 +9,11 @@ from flowlayers._kernels.tiles import LOG2E, exponentiate, logit_tiles
 
 _FAR = 1e30  # The squared distance to a key that is left out.
 _NARROWEST = 1e-4  # h², for when the neighbours all tie with the query
-_DOUBT = 3.0
 _RANK = 12  # A far neighbour's distance is read from a thinned sample, at about this rank.
 
 
 def adaptive_tiles(
-    queries: Tensor, keys: Tensor, neighbours: int, skip: Tensor, guessed: Tensor | None = None
+    queries: Tensor, keys: Tensor, neighbours: int, skip: Tensor, doubt: Tensor | None = None
 ) -> Iterator[tuple[slice, Tensor]]:
     """Tiles of the weights exp(−2 distance² / h²), relative to that of the nearest key.
 
@@ -26,9 +25,8 @@ def adaptive_tiles(
         keys: (copies, m, d), versions of the same m rows.
         neighbours: k, counted in one copy.
         skip: (n,), the row that each query leaves out of every copy, or -1.
-        guessed: (m, d), the keys' cells that were not observed. A key's weight is multiplied by
-            exp(−3 (a + b)), where a is the share of the query's gaps in which the key is guessed,
-            and b the same for the query's other cells.
+        doubt: (m, d), how unsure each cell of the keys is. A key's weight is multiplied by
+            exp(−a − b), where a is its mean doubt in the query's gaps, and b that in the rest.
 
     Yields:
         A run of queries and their weights, (rows, copies · m), in one reused buffer.
@@ -44,7 +42,7 @@ def adaptive_tiles(
     penalty = ((skip >= 0).to(x.dtype) * _FAR)[:, None].expand_as(skipped)
     gaps = 1 - present
     shares = gaps / gaps.sum(1, True).clamp_min(1) + present / present.sum(1, True).clamp_min(1)
-    doubts = None if guessed is None else -_DOUBT * LOG2E * guessed.T.to(x.dtype)
+    doubts = None if doubt is None else -LOG2E * doubt.T.to(x.dtype)
     for rows, tile in logit_tiles(left[None], right[None]):
         squares = tile[0].scatter_add_(1, skipped[rows], penalty[rows])
         nearest = squares[:, ::stride].topk(rank // stride, largest=False, sorted=False).values

@@ -4,6 +4,7 @@ import torch
 
 from flowlayers._applications.imputation import gaussian
 from flowlayers._applications.imputation.columnwise import columnwise_flow
+from flowlayers._applications.imputation.moments import MomentHold
 from flowlayers._applications.imputation.paper import paper_flow
 from flowlayers._applications.imputation.selection import ranked_score
 
@@ -72,3 +73,28 @@ def test_flows_carry_noise_onto_a_ring(method):
     assert off_ring(moved) < off_ring(noise) / 4
     assert torch.equal(moved[~missing], ring[~missing])
     assert 0.9 < moved[missing].std() < 1.1
+
+
+def held(rows):
+    """Conditional draws of `rows` Gaussian rows, before and after ten steps of the hold."""
+    table = np.random.default_rng(0).multivariate_normal(np.zeros(3), COVARIANCE, rows)
+    free = torch.tensor([False, True, True]).expand(rows, 3)
+    model = gaussian.Gaussian(torch.zeros(3).double(), torch.tensor(COVARIANCE))
+    draws = gaussian.draw(torch.tensor(table).masked_fill(free, torch.nan), model, 64, seeded())
+    hold, points = MomentHold(draws.mean(0), draws, free), draws[0].float()
+    for _ in range(10):
+        points = hold(points)
+    return draws, points.double()
+
+
+def test_the_hold_gives_one_draw_the_moments_of_many():
+    draws, points = held(200)
+    pool = draws.flatten(0, 1)
+    assert (points.T.cov() - pool.T.cov()).norm() < (draws[0].T.cov() - pool.T.cov()).norm() / 4
+    torch.testing.assert_close(points.mean(0), pool.mean(0), atol=1e-4, rtol=0)
+    assert torch.equal(points[:, 0].float(), draws[0, :, 0].float())
+
+
+def test_the_hold_leaves_a_lone_row_its_luck():
+    draws, points = held(1)
+    assert (points - draws[0]).norm() < 0.05 * (draws.mean(0) - draws[0]).norm()

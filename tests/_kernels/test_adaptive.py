@@ -8,7 +8,7 @@ from flowlayers._kernels.adaptive import adaptive_tiles
 @pytest.mark.parametrize("count", [1, 1023, 1024, 1025])  # A tile holds 1024 queries here.
 def test_weights_match_the_formula(count):
     random = np.random.default_rng(0)
-    keys, guessed = random.normal(size=(2, 256, 4)), random.random((256, 4)) < 0.3
+    keys, guessed = random.normal(size=(2, 256, 4)), 3 * random.random((256, 4))
     queries, skip = random.normal(size=(count, 4)), random.integers(-1, 4, count)
     queries[np.arange(count), random.integers(0, 4, count)] = np.nan
     tiles = adaptive_tiles(
@@ -22,7 +22,7 @@ def test_weights_match_the_formula(count):
         if skip[i] >= 0:
             squares[:, skip[i]] = np.inf
         doubt = guessed[:, gaps].mean(1) + guessed[:, ~gaps].mean(1)
-        logits = -2 * (squares - squares.min()) / np.sort(squares, None)[9] - 3 * doubt
+        logits = -2 * (squares - squares.min()) / np.sort(squares, None)[9] - doubt
         np.testing.assert_allclose(weights[i], np.exp(logits).ravel(), atol=1e-9)
 
 

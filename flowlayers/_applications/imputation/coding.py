@@ -9,6 +9,7 @@ from torch import Tensor
 from flowlayers._applications.imputation.chance import choose, uniform
 
 _FARTHEST = 1e6  # standard deviations; squares of this still fit in float32
+_SLACK = 1e-4  # standard deviations
 _INDICATOR_SCALE = 0.5  # That of an even split. Their own scales would let rare levels dominate.
 
 
@@ -56,8 +57,11 @@ class Coding(NamedTuple):
         return table
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        """The least and the greatest value of each filled feature."""
-        return self._standardise(self.low), self._standardise(self.high)
+        """The least and the greatest value of each filled feature, with a little slack.
+
+        So a feature that stops at one, even in float32, decodes to exactly its column's bound.
+        """
+        return self._standardise(self.low) - _SLACK, self._standardise(self.high) + _SLACK
 
     def siblings(self) -> Tensor:
         """(d, d), whether two features come from one column, and so go missing together."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from flowlayers._applications.imputation.moments import MomentHold, speed
 from flowlayers._base.devices import exact
 from flowlayers._base.progress import steps_of
 from flowlayers._kernels.adaptive import adaptive_tiles
@@ -21,7 +22,7 @@ def columnwise_flow(
     steps: int,
     moving: int | None = None,
     caution: float = 0.0,
-    expected: Tensor | None = None,
+    hold: MomentHold | None = None,
     progress: bool = False,
 ) -> Tensor:
     """Move the missing cells of a filled `table`.
@@ -40,11 +41,9 @@ def columnwise_flow(
         residual_map: (d, d), P with each column divided by its diagonal entry.
         bounds: the least and greatest values, each (d,).
         moving: only this many rows, the first, move and come back; by default all.
-        caution: a cell moves at half speed when this many particles are near it. A few particles
-            can match the target's local means only by giving up their spread.
-        expected: (moving, d), conditional means. Each column's moving cells are held, as
-            cautiously, to their average. In a sparse table that average would otherwise drift,
-            because m_observed rests on a few rows whose other cells are random.
+        caution: a cell moves at half speed when this many other particles are near it. A few
+            particles can match the target's local means only by giving up their spread.
+        hold: applied to the moving rows after each step.
     """
     n, d = table.shape
     low, high, residual_map = (t.float() for t in (*bounds, residual_map))
@@ -52,7 +51,6 @@ def columnwise_flow(
     groups = torch.cat([~missing, missing], 1).float()
     own = torch.arange(n, device=table.device)[:moving]
     free = missing[:moving]
-    cells = free.sum(0).clamp_min(1)
     narrowing = min(5 * d / (n / 2), 1) ** (1 / max(steps - 1, 1))
     with exact(table.device):
         for step in steps_of(range(steps), "Flow", progress):
@@ -63,14 +61,10 @@ def columnwise_flow(
                 sums[rows] += weights @ values
             mass, total = sums.chunk(2, 1)
             observed_mean, missing_mean = (total / mass.clamp_min(1e-30)).chunk(2, 1)
-            speed = _speed(mass[:, d:], caution)
-            moved = (points[:moving] + speed * (observed_mean - missing_mean)).clamp(low, high)
-            if expected is not None:
-                drift = torch.where(free, moved - expected.float(), 0).sum(0) / cells
-                moved = (moved - _speed(cells, caution) * drift).clamp(low, high)
-            points[:moving] = torch.where(free, moved, points[:moving])
+            company = (mass[:, d:] - _OWN_WEIGHT).clamp_min(1e-6)
+            shift = speed(company, caution) * (observed_mean - missing_mean)
+            moved = torch.where(free, (points[:moving] + shift).clamp(low, high), points[:moving])
+            if hold is not None:
+                moved = torch.where(free, hold(moved).clamp(low, high), moved)
+            points[:moving] = moved
     return torch.where(missing, points.to(table.dtype), table)[:moving]
-
-
-def _speed(particles: Tensor, caution: float) -> Tensor:
-    return 1 / (1 + (caution / particles).square())

@@ -7,6 +7,7 @@ from flowlayers._applications.imputation.chance import choose
 from flowlayers._applications.imputation.gaussian import complete
 from flowlayers._kernels.adaptive import adaptive_tiles
 
+_DOUBT = 4.0
 _WIDEST = 128  # features; above this, products of all pairs of them take too much memory
 
 
@@ -18,12 +19,14 @@ class LocalRegression:
 
     Args:
         reference: (copies, m, d), several fillings of the same rows.
-        missing: (m, d), the cells that were filled, which count for less.
+        missing: (m, d), the cells that were filled, which count for less; but only a little
+            less in a sparse column, where there is not much else.
         covariance: G, (d, d).
     """
 
     def __init__(self, reference: Tensor, missing: Tensor, covariance: Tensor) -> None:
-        self.reference, self.missing, self.covariance = reference, missing, covariance
+        self.reference, self.covariance = reference, covariance
+        self.doubt = _DOUBT * missing * (~missing).to(reference.dtype).mean(0)
         self.points = reference.flatten(0, 1)
         d = len(covariance)
         self.products = None
@@ -50,13 +53,13 @@ class LocalRegression:
         """
         copies, _, d = self.reference.shape
         result = rows.new_empty(len(rows), 1 + luck.shape[1], d)
-        unknowns = 1 + (~rows.isnan()).sum(1)
-        for part, weights in adaptive_tiles(rows, self.reference, neighbours, twins, self.missing):
+        slopes = (~rows.isnan()).sum(1)
+        for part, weights in adaptive_tiles(rows, self.reference, neighbours, twins, self.doubt):
             weights /= weights.sum(1, keepdim=True)
             size = 1 / weights.unflatten(1, (copies, -1)).sum(1).square().sum(1)
             mean = (weights @ self.points)[:, None]
             # Residuals of the rows that a regression was fitted to are too small by about this.
-            widening = 1 + unknowns[part] / (size + d / 2)
+            widening = 1 + slopes[part] / (size + d / 2)
             donors = self.points[choose(weights, luck[part])]
             anchors = torch.cat([mean, mean + widening[:, None, None] * (donors - mean)], 1)
             result[part] = complete(rows[part], anchors, self._covariance(weights, mean, size))

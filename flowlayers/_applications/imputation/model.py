@@ -11,6 +11,7 @@ from flowlayers._applications.imputation.chance import uniform
 from flowlayers._applications.imputation.coding import Coding
 from flowlayers._applications.imputation.columnwise import columnwise_flow
 from flowlayers._applications.imputation.local import LocalRegression
+from flowlayers._applications.imputation.moments import MomentHold
 from flowlayers._applications.imputation.paper import paper_flow
 from flowlayers._applications.imputation.selection import choose_neighbours
 from flowlayers._base.progress import steps_of
@@ -18,7 +19,8 @@ from flowlayers._base.progress import steps_of
 STEPS = {"columnwise": 20, "paper": 50}  # the methods, and how many steps each takes by default
 MOST_FEATURES = 1024  # Every row costs a factorisation of up to this size.
 _BLOCK = 2048  # rows that flow together
-_CAUTION = 20.0
+_CAUTION = 20.0  # Fewer particles than this, or than two a feature, are moved gently.
+_POOL = 16  # draws from which a table's expected covariance is taken
 _FEWEST_OBSERVED = 32  # Each column keeps this many cells when the reference is a subset.
 
 
@@ -102,14 +104,16 @@ class Imputer(NamedTuple):
         generator = torch.Generator().manual_seed(seed)
         filled = table.repeat(count, 1, 1)
         jobs = [(block, i) for block in _blocks(table) for i in range(count)]
-        regression = self._regression()
+        regression, bounds = self._regression(), self.coding.bounds()
         for block, i in steps_of(jobs, "Drawing", progress):
             if i == 0:
                 rows = self.coding.encode(table[block])
                 twins = self._twins(rows)
-                luck = uniform((len(rows), count), rows, generator)
+                luck = uniform((len(rows), max(count, _POOL)), rows, generator)
                 means, starts = regression(rows, twins, self.draw_neighbours, luck)
-            flowed = self._flow(rows, starts[i], means, twins, generator)
+                pool = starts[:_POOL].clamp(*bounds)
+                hold = MomentHold(means.clamp(*bounds), pool, rows.isnan())
+            flowed = self._flow(rows, starts[i], hold, twins, generator)
             filled[i, block] = self.coding.decode(flowed, generator)
         return torch.where(table.isnan(), filled, table)
 
@@ -125,7 +129,12 @@ class Imputer(NamedTuple):
         return LocalRegression(self.reference, self.missing, self.covariance)
 
     def _flow(
-        self, rows: Tensor, start: Tensor, means: Tensor, twins: Tensor, generator: torch.Generator
+        self,
+        rows: Tensor,
+        start: Tensor,
+        hold: MomentHold,
+        twins: Tensor,
+        generator: torch.Generator,
     ) -> Tensor:
         """Flow the gaps of `rows`, in the company of the reference rows that are not among them."""
         others = ~torch.isin(torch.arange(len(self.missing), device=twins.device), twins)
@@ -141,8 +150,8 @@ class Imputer(NamedTuple):
             bounds,
             steps=self.steps // 2,
             moving=len(rows),
-            caution=_CAUTION,
-            expected=means.clamp(*bounds),
+            caution=min(2 * rows.shape[1], _CAUTION),
+            hold=hold,
         )
 
     def _twins(self, rows: Tensor) -> Tensor:
@@ -152,9 +161,8 @@ class Imputer(NamedTuple):
         """
         m = len(self.missing)
         stored = self.reference[0].masked_fill(self.missing, torch.inf)
-        kinds = torch.cat([stored, rows.nan_to_num(torch.inf)]).unique(dim=0, return_inverse=True)[
-            1
-        ]
+        both = torch.cat([stored, rows.nan_to_num(torch.inf)])
+        _, kinds = both.unique(dim=0, return_inverse=True)
         places = torch.arange(m, device=rows.device)
         first = torch.full_like(kinds, -1)
         return first.scatter_reduce(0, kinds[:m], places, "amin", include_self=False)[kinds[m:]]
