@@ -13,14 +13,27 @@ from flowlayers._base.autodiff import vjp
 from flowlayers._base.checks import count
 from flowlayers._base.densities import is_density
 from flowlayers._base.devices import exact, noise_like, readable, result_dtype, working_dtype
-from flowlayers._base.samples import Samples, as_samples, check_cloud, check_rows_finite
+from flowlayers._base.samples import (
+    NotFinite,
+    Samples,
+    all_finite,
+    as_samples,
+    check_cloud,
+    check_rows_finite,
+)
 from flowlayers._estimators.base import Estimate, Estimator, require_finite_result
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._kernels.linear import conjugate_gradients
 
 _DAMPING = 0.01  # of the diagonal of J Jᵀ
-_PROBES = 4  # random directions that estimate that diagonal
+_FEW_FEATURES = 32  # Up to here, J is formed: that takes fewer passes than iterating.
+_PROBES = 4  # random directions that estimate the diagonal where it is not
 _ITERATIONS = 16
+_NO_SECOND_DERIVATIVE = (
+    f"With more than {_FEW_FEATURES} features, a proximal step needs a feature_map that treats "
+    "each row on its own and that autograd can differentiate twice. Use fewer features, replace "
+    "the operation that lacks a second derivative, or pass scheme='euler'."
+)
 
 
 class FeatureSpace(nn.Module):
@@ -30,14 +43,15 @@ class FeatureSpace(nn.Module):
     and J the map's Jacobian. A proximal flow takes its step Δz among the features and pulls it back
     by damped least squares, Δx = Jᵀ(J Jᵀ + 0.01 diag)⁻¹ Δz, so the features' scales do not matter.
 
-    The map runs in evaluation mode, and keeps its own mode and its `.grad`s.
+    The map runs in evaluation mode, and keeps its own mode and its `.grad`s. The velocity and
+    `FlowLayer` are differentiable in the map's parameters; `FlowLoss` is not.
 
     Args:
         estimator: the estimator among the features, where its bandwidth is measured. None takes
             the default of whatever uses this space. A density target is a density of the features.
-        feature_map: any module from rows (n, ...) to features (n, m).
+        feature_map: any module from rows (n, ...), such as images, to features (n, m).
         refit_every: in `flow` and `ParticleFlow`, call `feature_map.fit(particles, target)` before
-            the first step and then every so many steps.
+            the first step and then every so many steps. Nothing else ever fits the map.
 
     Example:
         >>> import flowlayers as fl
@@ -112,7 +126,8 @@ class FeatureSpace(nn.Module):
 def features_of(feature_map: nn.Module, name: str, value: Any) -> Samples:
     """A sample's features, with its weights and labels."""
     sample = as_samples(name, value)
-    return replace(sample, points=_mapped(feature_map, check_rows_finite(name, sample)))
+    features = _mapped(feature_map, _inputs_of(name, sample))
+    return replace(sample, points=_require_finite(name, features))
 
 
 class View:
@@ -120,18 +135,23 @@ class View:
 
     def __init__(self, feature_map: nn.Module, name: str, value: Any) -> None:
         sample = as_samples(name, value)
-        self._inputs = check_rows_finite(name, sample)
+        self._inputs = _inputs_of(name, sample)
         features, self._transposed = vjp(lambda x: _mapped(feature_map, x), self._inputs)
-        self.features = replace(sample, points=features)
+        self.features = replace(sample, points=_require_finite(name, features))
 
     def pull(self, change: Tensor) -> Tensor:
         """Jᵀ change."""
-        pulled = self._transposed(change.to(self.features.points.dtype))
-        probe = self.features.points
+        features = self.features.points
+        pulled = self._transposed(change.to(features.dtype))
+        if not all_finite(pulled) and all_finite(change):
+            raise NotFinite(
+                "feature_map has a gradient that is not finite at some rows. Keep its roots, "
+                "logarithms and quotients away from zero, or use a wider dtype."
+            )
         if (
             readable(pulled)
             and not pulled.any()
-            and not self._transposed(noise_like(probe, 0)).any()
+            and not self._transposed(noise_like(features, 0)).any()
         ):
             raise ValueError(
                 "feature_map passes no gradient to its input, so nothing could move. Remove any "
@@ -141,25 +161,61 @@ class View:
 
     def pull_step(self, step: Tensor) -> Tensor:
         """A change of the inputs that moves their features by about `step`."""
-        features = self.features.points
+        step = step.to(self.features.points.dtype)
+        solve = self._solve_directly if step.shape[-1] <= _FEW_FEATURES else self._solve_iteratively
+        return self.pull(solve(step))
+
+    def _solve_directly(self, step: Tensor) -> Tensor:
+        """(J Jᵀ + damping)⁻¹ step, with one backward pass for each feature."""
+        axes = torch.eye(step.shape[-1], dtype=step.dtype, device=step.device)
+        jacobian = torch.stack([self._flat(self._transposed(e.expand_as(step))) for e in axes], -2)
+        gram = (jacobian @ jacobian.mT).nan_to_num(0, 0, 0).to(step.dtype)  # `pull` names the fault
+        scale = self._typical(gram.diagonal(0, -2, -1)).rsqrt()
+        gram = gram * scale[..., None] * scale[..., None, :] + _DAMPING * axes
+        return scale * torch.linalg.solve_ex(gram, (scale * step)[..., None])[0][..., 0]
+
+    def _solve_iteratively(self, step: Tensor) -> Tensor:
+        """The same by conjugate gradients, at a cost that does not grow with the features."""
+        one_row = self._inputs[(slice(1),) * (step.ndim - 1)]
+        probes = [noise_like(one_row, seed).expand_as(self._inputs) for seed in range(_PROBES)]
+        _, forward = vjp(self._transposed, torch.zeros_like(step))  # v -> J v
+        try:
+            images = torch.stack([forward(probe) for probe in probes])
+        except NotImplementedError as error:
+            raise ValueError(_NO_SECOND_DERIVATIVE) from error
+        diagonal = self._typical(images.square().mean(0).nan_to_num(0, 0, 0))
+        # Autograd takes a missing second derivative for zero. Then u · Jv is not Jᵀu · v.
         with torch.no_grad():
-            _, forward = vjp(self._transposed, torch.zeros_like(features))  # u -> J u
-            one_row = self._inputs[(slice(1),) * (features.ndim - 1)]
-            probes = (noise_like(one_row, seed).expand_as(self._inputs) for seed in range(_PROBES))
-            squares = sum(forward(probe).square() for probe in probes) / _PROBES
-        sample = check_cloud("particles", replace(self.features, points=squares, labels=None))
-        diagonal = sample.average(sample.points).reshape(*features.shape[:-2], 1, -1)
-        diagonal = torch.where(diagonal > 0, diagonal, 1)
-        if torch.is_grad_enabled():
-            _, forward = vjp(self._transposed, torch.zeros_like(features))
+            u = noise_like(step, _PROBES) * diagonal.rsqrt()
+            first, second = (u * images[0]).sum(-1), self._flat(self._transposed(u) * probes[0])
+            if readable(u) and (first - second.sum(-1)).norm() > first.norm() / 4:
+                raise ValueError(_NO_SECOND_DERIVATIVE)
 
         def product(u: Tensor) -> Tensor:
             return forward(self._transposed(u)) + _DAMPING * diagonal * u
 
-        most = min(features.shape[-1] + 1, _ITERATIONS)
-        return self.pull(
-            conjugate_gradients(product, step.to(features.dtype), diagonal, 1e-3, most)
-        )
+        return conjugate_gradients(product, step, diagonal, 1e-3, _ITERATIONS)
+
+    def _flat(self, inputs: Tensor) -> Tensor:
+        return inputs.flatten(self.features.points.ndim - 1)
+
+    def _typical(self, squares: Tensor) -> Tensor:
+        """The mean over rows, (..., 1, m); 1 for a feature that nothing changes."""
+        cloud = check_cloud("particles", Samples(squares, self.features.weights))
+        mean = cloud.average(cloud.points).reshape(*squares.shape[:-2], 1, -1)
+        return torch.where(mean > 0, mean, 1)
+
+
+def _inputs_of(name: str, sample: Samples) -> Tensor:
+    """The checked points. Padding holds a copy of a real row, at which the map is defined."""
+    points, weights = check_rows_finite(name, sample), sample.weights
+    if weights is None:
+        return points
+    batched = points.ndim == 3 and weights.shape[-1] == points.shape[1]
+    weights = weights.expand(points.shape[: 1 + batched]).reshape(-1)
+    rows = points.reshape(len(weights), -1)
+    stand_in = rows.detach()[weights.to(rows.dtype).argmax(0, keepdim=True)]
+    return torch.where(weights[:, None] > 0, rows, stand_in).reshape(points.shape)
 
 
 def _mapped(feature_map: nn.Module, points: Tensor) -> Tensor:
@@ -167,15 +223,24 @@ def _mapped(feature_map: nn.Module, points: Tensor) -> Tensor:
     dtype = next((t.dtype for t in state if t.is_floating_point()), points.dtype)
     # Fused attention has no second derivative, which products with J need.
     with _evaluating(feature_map), sdpa_kernel(SDPBackend.MATH):
-        features = feature_map(points.to(dtype))
+        features = feature_map(points.to(dtype, copy=True))  # It may work in place.
     rows = [points.shape[:1], points.shape[:2]] if points.ndim == 3 else [points.shape[:1]]
-    if not isinstance(features, Tensor) or features.shape[:-1] not in rows:
+    if not isinstance(features, Tensor) or features.shape[:-1] not in rows or not features.numel():
         got = f"shape {tuple(features.shape)}" if isinstance(features, Tensor) else type(features)
         raise ValueError(
             f"feature_map must return one tensor of shape (n, features) for n = {len(points)} "
             f"rows; got {got}. End it with torch.nn.Flatten(), or pick one of its outputs."
         )
     return features.to(working_dtype(features, points))
+
+
+def _require_finite(name: str, features: Tensor) -> Tensor:
+    if not all_finite(features):
+        raise NotFinite(
+            f"feature_map returned NaN or infinity for finite rows of {name}. Check its weights, "
+            "and that it is defined wherever the particles can go."
+        )
+    return features
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import count
+from flowlayers._base.densities import is_density
 from flowlayers._base.devices import exact, noise_like, readable, result_dtype, working_dtype
 from flowlayers._base.samples import Cloud, Pair, Samples, as_samples, check_cloud, check_pair
 from flowlayers._base.state import FORMAT_VERSION, check_version
@@ -19,6 +20,8 @@ from flowlayers._flows.feature_map.search import (
 )
 from flowlayers._kernels.subsets import pool
 
+_LEAST_VARIANCE = 1e-3  # keeps features that repeat each other from being told apart by rounding
+
 
 class DensityRatioPreservingMap(nn.Module):
     """s(x) = Sᵀx, with an orthonormal S learned so that p/q depends on x through s(x) alone.
@@ -31,8 +34,8 @@ class DensityRatioPreservingMap(nn.Module):
     Attributes:
         weight: (in_features, out_features), the free parameter whose columns `basis` spans.
         held_out_divergence: (out_features,). After `fit`, entry k − 1 is the Jensen-Shannon
-            divergence, from 0 to log 2, that the first k directions keep on held-out rows. Keep
-            as many directions as raise it.
+            divergence, from 0 to log 2, that the first k directions keep: a lower bound, taken on
+            held-out rows. Keep as many directions as raise it.
 
     Example:
         >>> particles, target = torch.randn(2, 500, 3, generator=torch.Generator().manual_seed(0))
@@ -129,9 +132,7 @@ class DensityRatioPreservingMap(nn.Module):
         with exact(self.weight.device):
             basis, centre = self._basis_in(pair.target.points.dtype), pair.target.mean().detach()
             sides = [c._replace(points=(c.points - centre).to(basis) @ basis) for c in pair[:2]]
-            variance = pool(*sides).variance().detach()
-            scale = torch.where(variance > 0, variance, 1).rsqrt()
-            ours, theirs = (side._replace(points=side.points * scale) for side in sides)
+            ours, theirs = _whitened(*sides)
             log_ratio = torch.cat([_log_ratio(ours, theirs, at) for at in (ours, theirs)], 1)
             masses = torch.cat([-ours.masses(), theirs.masses()], 1)
             return -jensen_shannon_bound(log_ratio, masses).mean()
@@ -173,6 +174,11 @@ class DensityRatioPreservingMap(nn.Module):
             )
 
     def _check_pair(self, particles: Any, target: Any) -> Pair:
+        if is_density(target):
+            raise TypeError(
+                "A feature map learns from samples of the target, not from its density. Pass "
+                "samples, and in a flow to a density leave refit_every out."
+            )
         pair = check_pair(particles, target)
         self._check_points("particles", as_samples("particles", particles).points)
         return pair
@@ -185,6 +191,22 @@ class DensityRatioPreservingMap(nn.Module):
                 f"got {tuple(start.shape)}. Pass one column for each direction."
             )
         return directions
+
+
+def _whitened(*sides: Cloud) -> list[Cloud]:
+    """Two samples with a pooled mean of zero and a unit covariance, differentiably.
+
+    Otherwise stretching the features would sharpen the smoothed log-ratio, and raise the bound.
+    """
+    pooled = pool(*sides)
+    mean, variance = pooled.mean(), pooled.variance()
+    scale = torch.where(variance > 0, variance, 1).rsqrt()
+    rows = (pooled.points - mean) * scale
+    correlation = rows.mT @ (pooled.masses()[..., None] * rows)
+    identity = torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
+    root = torch.linalg.cholesky_ex(correlation + _LEAST_VARIANCE * identity, upper=True)[0]
+    matrix = scale.mT * torch.linalg.solve_triangular(root, identity, upper=True)
+    return [side._replace(points=(side.points - mean) @ matrix) for side in sides]
 
 
 def _log_ratio(particles: Cloud, target: Cloud, at: Cloud) -> Tensor:

@@ -15,6 +15,7 @@ from flowlayers._flows.feature_map.contrasts import Contrast, hold_out
 from flowlayers._flows.feature_map.start import candidate_bases, eigenvectors
 
 _BANDWIDTH = 0.4  # of the median rule
+_FINER = (1.0, 0.4, 0.15)  # parts of that bandwidth; the divergence is reported at the best
 _STEP = 0.5  # of a Gauss-Newton step. Smoothing shrinks the slopes, so full steps overshoot.
 _DAMPING = 0.05  # of the mean curvature: a direction that explains nothing turns only slowly
 _LEAST_CURVATURE = 1e-4  # Samples that are equal, or told apart without error, turn nothing.
@@ -42,10 +43,14 @@ def learn_basis(
     for _ in range(steps - steps // 3):
         next(stages)
         basis = _improve(known, basis, reorder=True)
-    kept = [_held_out_divergence(folds, basis[:, :k]) for k in range(1, size + 1)]
+    kept = [
+        torch.stack([_held_out_divergence(folds, basis[:, :k], part) for part in _FINER]).max()
+        for k in range(1, size + 1)
+    ]
     for _ in stages:
         basis = _improve(contrasts, basis, reorder=False)
-    return basis, torch.stack(kept)
+    # Each is a lower bound, and more directions cannot keep less.
+    return basis, torch.stack(kept).cummax(0).values
 
 
 def orthonormal(matrix: Tensor) -> Tensor:
@@ -91,14 +96,17 @@ def _improve(contrasts: list[Contrast], basis: Tensor, *, reorder: bool) -> Tens
     return basis @ eigenvectors(steepness) if reorder else basis
 
 
-def _held_out_divergence(folds: list[tuple[Contrast, Contrast | None]], basis: Tensor) -> Tensor:
+def _held_out_divergence(
+    folds: list[tuple[Contrast, Contrast | None]], basis: Tensor, part: float = 1.0
+) -> Tensor:
     """The bound on held-out rows, for the best multiple of a kernel density log-ratio."""
+    estimator = KernelDensity(bandwidth=lambda *problem: part * bandwidth_rule(*problem))
     gains = basis.new_tensor(_GAINS)[:, None]
     bounds = basis.new_zeros(len(gains))
     for known, held in folds:
         if held is not None:
             sides, at = known.project(basis).sides(), held.points @ basis
-            log_ratio = KernelDensity(bandwidth=bandwidth_rule).estimate(*sides, at=at).log_ratio
+            log_ratio = estimator.estimate(*sides, at=at).log_ratio
             assert log_ratio is not None
             log_ratio = log_ratio.clamp(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
             bounds += jensen_shannon_bound(gains * log_ratio, held.masses)

@@ -1,0 +1,124 @@
+"""How well the density-ratio-preserving map finds a known plane, and what a flow gains there.
+
+python -m benchmarks.feature_map [angles] [flows] [memory]
+"""
+
+import math
+import resource
+import sys
+import time
+from statistics import median
+
+import numpy as np
+import torch
+
+import flowlayers as fl
+
+SEEDS = range(5)
+ROWS = 5000
+FEW_ROWS = 1000  # An iteration of POT's solver takes a time cubic in the rows.
+LINKS = {"sin x": torch.sin, "cos x": torch.cos, "cos 2x": lambda x: torch.cos(2 * x)}
+HIDDEN = "hidden"  # cos 2x with the particles' mean and covariance, in a random plane
+
+
+def problem(name, d, seed):
+    """Particles, a target, and the plane (d, 2) in which they differ."""
+    generator = torch.Generator().manual_seed(seed)
+    particles, target = torch.randn(2, ROWS, d, generator=generator)
+    target[:, 0] += LINKS["cos 2x" if name == HIDDEN else name](target[:, 1])
+    if name != HIDDEN:
+        return particles, target, torch.eye(d, 2)
+    mean, variance = math.exp(-2), 1.5 + math.exp(-8) / 2 - math.exp(-4)
+    target[:, 0] = (target[:, 0] - mean) / variance**0.5
+    turn = torch.linalg.qr(torch.randn(d, d, generator=generator)).Q
+    return particles @ turn.T, target @ turn.T, turn[:, :2]
+
+
+def fitted(particles, target, **options):
+    feature_map = fl.DensityRatioPreservingMap(particles.shape[1], 2)
+    return feature_map.fit(particles, target, **options).requires_grad_(False)
+
+
+def random_start(particles, target):
+    return fitted(particles, target, start=torch.randn(particles.shape[1], 2), steps=20).basis
+
+
+def pca(particles, target):
+    return torch.linalg.eigh(torch.cat([particles, target]).T.cov()).eigenvectors[:, -2:]
+
+
+def projection_robust(particles, target, tau=0.2, reg=0.2):
+    from ot.dr import projection_robust_wasserstein
+
+    x, y = (rows[:FEW_ROWS].double().numpy() for rows in (particles, target))
+    mass, seed = np.full(FEW_ROWS, 1 / FEW_ROWS), torch.initial_seed()
+    _, basis = projection_robust_wasserstein(
+        x, y, mass, mass, tau, reg=reg, k=2, maxiter=50, random_state=seed
+    )
+    return torch.from_numpy(basis).float()
+
+
+METHODS = {
+    "`fit`": (lambda q, p: fitted(q, p).basis, (5, 20, 35, 50, 100)),
+    "Algorithm 1 from a random start, 20 steps": (random_start, (5, 20)),
+    "PCA of both samples": (pca, (5, 20)),
+    "POT's projection-robust Wasserstein, 1,000 rows": (projection_robust, (5, 20)),
+    "`fit`, the same 1,000 rows": (lambda q, p: fitted(q[:FEW_ROWS], p[:FEW_ROWS]).basis, (5, 20)),
+}
+
+
+def trial(method, name, d, seed):
+    """The largest principal angle to the true plane in degrees, and the CPU seconds."""
+    particles, target, plane = problem(name, d, seed)
+    torch.manual_seed(100 + seed)
+    began = time.process_time()
+    cosine = torch.linalg.svdvals(plane.T @ method(particles, target)).min()
+    return math.degrees(math.acos(min(cosine, 1))), time.process_time() - began
+
+
+def angles():
+    names = [*LINKS, HIDDEN]
+    print(f"| | d | {' | '.join(names)} | Longest, CPU s |\n|---|---|---|---|---|---|---|")
+    for label, (method, widths) in METHODS.items():
+        for d in widths:
+            trials = torch.tensor([[trial(method, n, d, seed) for seed in SEEDS] for n in names])
+            cells = " | ".join(f"{angle:.1f}°" for angle in trials[..., 0].median(1).values)
+            print(f"| {label} | {d} | {cells} | {trials[..., 1].max():.1f} |", flush=True)
+
+
+def w2(first, second):
+    import ot
+
+    cost = ot.dist(first.double().numpy(), second.double().numpy())
+    return ot.emd2([], [], cost, numItermax=10**8) ** 0.5
+
+
+def flows(d=30, steps=10):
+    print("| | Whole space | Learned plane | Ratio | The target itself | Largest move outside |")
+    print("|---|---|---|---|---|---|")
+    for name in LINKS:
+        rows = []
+        for seed in SEEDS[:3]:
+            particles, target, _ = problem(name, d, seed)
+            plane, fresh = fitted(particles, target), problem(name, d, 100 + seed)[1]
+            whole = fl.flow(particles, target, steps=steps)
+            moved = fl.flow(particles, target, fl.FeatureSpace(None, plane), steps=steps)
+            slow, fast, floor = (w2(plane(x), plane(fresh)) for x in (whole, moved, target))
+            outside = (moved - particles) - plane(moved - particles) @ plane.basis.T
+            rows.append([slow, fast, fast / slow, floor, float(outside.abs().max())])
+        *columns, outside = zip(*rows, strict=True)
+        cells = " | ".join(f"{median(column):.2f}" for column in columns)
+        print(f"| {name} | {cells} | {max(outside):.0e} |", flush=True)
+
+
+def memory(d=784):
+    _, seconds = trial(METHODS["`fit`"][0], "cos x", d, 0)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts in kB.
+    print(f"A fit at d = {d}: {seconds:.0f} CPU s, and {peak:.2f} GB for the whole process.")
+
+
+if __name__ == "__main__":
+    for part in (memory, angles, flows):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
+            print()
