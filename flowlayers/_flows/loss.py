@@ -18,9 +18,9 @@ from flowlayers._base.state import FORMAT_VERSION, check_version
 from flowlayers._estimators.bandwidth import length_of
 from flowlayers._estimators.base import require_finite_result
 from flowlayers._estimators.from_samples import SampleEstimator
-from flowlayers._flows.balanced import balanced_displacement
 from flowlayers._flows.feature_space import View
 from flowlayers._flows.stepper import Stepper, default_request, is_auto, unwrap
+from flowlayers._kernels.balanced import balanced_displacement
 from flowlayers._kernels.distributed import (
     even_shares,
     gather_rows,
@@ -31,8 +31,8 @@ from flowlayers._kernels.distributed import (
 from flowlayers._kernels.neighbours import median_square_distance
 from flowlayers._kernels.subsets import subset
 
-_SCALES = (0.4, 0.2, 0.1)  # times the median rule between the two samples
-_MEDIAN_ROWS = 128
+_SCALES = (0.4, 0.2, 0.1, 0.05)  # times the median rule between the two samples
+_MEDIAN_ROWS = 64
 
 
 class FlowLoss(nn.Module):
@@ -48,7 +48,7 @@ class FlowLoss(nn.Module):
     Args:
         estimator: None takes differences of balanced kernel means, which train generators best.
             Otherwise V is the estimator's proximal step. The default, and the bandwidth "auto",
-            average three bandwidths that follow the distance between the samples. In a
+            average several bandwidths that follow the distance between the samples. In a
             `FeatureSpace`, x stands for the features.
         gather: with a process group, use the rows of all ranks. Every rank must then call the
             loss; each gets the same value, and DDP's averaged gradient is that of one process.
@@ -145,13 +145,13 @@ def _over_scales(estimator: SampleEstimator | None, pair: Pair, shared: bool) ->
     pair = pair._replace(queries=pair.queries.rows(own(shares)))
     groups = split(pair) if estimator is None else estimator._groups(pair)
     median = typical(groups, [_median_between(group) for group in groups], pair.particles.points)
-    bandwidths = torch.stack([scale * median for scale in _SCALES])
     if estimator is None:
-        parts = [balanced_displacement(group, bandwidths, shared) for group in groups]
+        parts = [balanced_displacement(group, median, _SCALES, shared) for group in groups]
         push = merge(groups, parts, torch.zeros_like(pair.queries.points))
     else:
         steps = []
-        for bandwidth in bandwidths:
+        # Without balancing, a narrow kernel sees little but the particle itself, and shrinks them.
+        for bandwidth in (2 * scale * median for scale in _SCALES[:-1]):
             request = default_request(estimator, bandwidth)
             steps.append(estimator._field(pair, groups, bandwidth, request).velocity * request.step)
         push = torch.stack(steps).mean(0)
