@@ -96,7 +96,8 @@ class CrossValidation:
             "variational", the paper's: minus the mirror's bound, E_p[d] − E_q[ψ*(d)].
         candidates: bandwidths in the data's units. By default 13, from 1/16 to 4 times the median,
             and then the choice may lie between two of them.
-        queries: how many rows of each side are scored.
+        queries: how many rows of each side are scored. By default 800, or 600 above 8192 rows,
+            where a pass is dear and the choice matters less.
 
     Example:
         >>> import flowlayers as fl
@@ -108,11 +109,12 @@ class CrossValidation:
 
     criterion: str = "logistic"
     candidates: Sequence[float] | None = field(default=None, kw_only=True)
-    queries: int = field(default=800, kw_only=True)
+    queries: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         one_of("criterion", self.criterion, ("logistic", "variational"))
-        count("queries", self.queries, least=2)
+        if self.queries is not None:
+            count("queries", self.queries, least=2)
         if self.candidates is not None:
             count("The number of candidates", len(self.candidates))
             rising = sorted(positive("A candidate bandwidth", float(c)) for c in self.candidates)
@@ -160,7 +162,8 @@ class CrossValidation:
         self, estimator: SampleEstimator, group: Group, bandwidths: Tensor
     ) -> list[tuple[Tensor, Tensor, Tensor]]:
         """For each side: its mass (batch, 1), its rows' weights and losses (batch, ·, rows)."""
-        held_out = HeldOut(group, self.queries)
+        large = min(cloud.points.shape[1] for cloud in (group.particles, group.target)) > 8192
+        held_out = HeldOut(group, self.queries or (600 if large else 800))
         logistic = self.criterion == "logistic"
         tolerance = estimator._ranking_tolerance if logistic else 1e-2
         fits = [held_out.log_ratios(estimator, sigma, tolerance) for sigma in bandwidths.unbind(1)]

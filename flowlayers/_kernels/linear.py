@@ -48,8 +48,8 @@ def conjugate_gradients(
 def implicit(solution: Tensor, residual: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
     """Give a root the gradient that the implicit function theorem says it has.
 
-    `residual` is the equation at the detached `solution`, still attached to the inputs, and `solve`
-    applies the inverse of minus its (symmetric) Jacobian in the solution.
+    `residual` is the equation at the detached `solution`, of which only the gradient in the
+    inputs matters. `solve` applies the inverse of minus its (symmetric) Jacobian in the solution.
     """
     return _Implicit.apply(solution.detach(), residual, solve)
 

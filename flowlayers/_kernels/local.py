@@ -10,15 +10,17 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import readable
+from flowlayers._base.devices import on_host, readable
 from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
 from flowlayers._kernels.attention import attend, path_of
 from flowlayers._kernels.linear import conjugate_gradients, implicit
+from flowlayers._kernels.products import covariance_product, product_gradient
 from flowlayers._kernels.pruned import Pruner, worth_pruning
 from flowlayers._kernels.tiles import ABSENT, Sums, map_tiles, weighted_sum
 
 DENSE_WIDTH = 12  # Wider covariances are never formed, only multiplied by.
+_WIDEST_AXES = 512
 _FLOAT32_REACH = 100.0  # in bandwidths; rounding errors in the logits grow with its square
 
 Factors = Callable[..., tuple[Tensor, Tensor]]
@@ -87,7 +89,7 @@ class Kernel:
         path = self._path
         if skip is None and worth_pruning(queries, self.cloud.points):
             path = partial(self._pruner.sums, path)
-        sums = attend(_lifted(queries), self.keys, values, squares, skip, path)
+        sums = attend(lifted(queries), self.keys, values, squares, skip, path)
         return sums._replace(log_mass=sums.log_mass - queries.square().sum(-1) / 2)
 
     def moments(
@@ -113,11 +115,26 @@ class Kernel:
             parts += weighted_sum(g, features.mT), g.sum(-1, keepdim=True)
             return torch.cat(parts, -1)
 
-        total = map_tiles(sums, _lifted(queries), self.keys, skip, self._features, *per_query)
+        total = map_tiles(sums, lifted(queries), self.keys, skip, self._features, *per_query)
         mass = total[..., -1:].clamp_min(1e-20)
         averages, log_mass = total[..., d + 1 : -1] / mass, mass[..., 0].log()
         moments = Moments(self, queries, skip, log_mass, averages, None, factors, per_query)
         return total[..., : d + 1], moments
+
+    @cached_property
+    def principal(self) -> tuple[Tensor | None, Tensor, Tensor]:
+        """The sample's principal axes, its rows along them, and their variances.
+
+        Local covariances are nearly diagonal there. None stands for the columns themselves, where
+        finding the axes would cost more than it saves, or would make an accelerator wait.
+        """
+        y, weights = self.cloud.points.detach(), self.cloud.masses().detach()
+        axes = None
+        if on_host(y) and y.shape[-1] <= min(_WIDEST_AXES, y.shape[1] // 4):
+            offsets = y - Cloud(y, weights).mean()
+            axes = torch.linalg.eigh(offsets.mT @ (offsets * weights[..., None]))[1]
+            y = y @ axes
+        return axes, y, Cloud(y, weights).variance()
 
     @cached_property
     def _features(self) -> Tensor:
@@ -163,7 +180,11 @@ class Moments:
             solution = solve(rhs)
         if not (torch.is_grad_enabled() and any(t.requires_grad for t in (rhs, ridge, self.mean))):
             return solution
-        product = self._over_tiles(_product, solution)
+        if self.factors is None:
+            rows = lifted(self.queries), self.kernel.keys, self.skip, self.kernel.cloud.points
+            product = product_gradient(*rows, self.mean, solution)
+        else:
+            product = self._over_tiles(covariance_product, solution)
         return implicit(solution, rhs - product - ridge * solution, solve)
 
     def log_determinant(self, ridge: Tensor) -> Tensor:
@@ -185,15 +206,19 @@ class Moments:
         return covariance + torch.diag_embed(ridge.maximum(rounding))
 
     def _iterate(self, rhs: Tensor, ridge: Tensor, tolerance: float) -> Tensor:
-        variance = self.kernel.cloud.variance()
+        axes, y, variance = self.kernel.principal
         guess = variance / (1 + variance)  # the local variance, were the sample Gaussian
 
-        def solve(weights: Tensor, y: Tensor, mean: Tensor, rhs: Tensor, ridge: Tensor) -> Tensor:
+        def solve(weights: Tensor, _: Tensor, mean: Tensor, rhs: Tensor, ridge: Tensor) -> Tensor:
+            if axes is not None:
+                mean, rhs = mean @ axes, rhs @ axes
+
             def product(v: Tensor) -> Tensor:
-                return _product(weights, y, mean, v).addcmul_(ridge, v)
+                return covariance_product(weights, y, mean, v).addcmul_(ridge, v)
 
             most = min(3 * y.shape[-1], 300)
-            return conjugate_gradients(product, rhs, guess + ridge, tolerance, most)
+            solution = conjugate_gradients(product, rhs, guess + ridge, tolerance, most)
+            return solution if axes is None else solution @ axes.mT
 
         return self._over_tiles(solve, rhs, ridge.expand(*rhs.shape[:2], 1))
 
@@ -208,16 +233,10 @@ class Moments:
             return function(weights, y, *rest[count:])
 
         kernel, rest = self.kernel, (*self.per_query, self.mean, *rows)
-        lifted = _lifted(self.queries)
-        return map_tiles(on_tile, lifted, kernel.keys, self.skip, kernel.cloud.points, *rest)
+        queries = lifted(self.queries)
+        return map_tiles(on_tile, queries, kernel.keys, self.skip, kernel.cloud.points, *rest)
 
 
-def _product(weights: Tensor, y: Tensor, mean: Tensor, v: Tensor) -> Tensor:
-    """C v = Σ a (y − mean) ((y − mean) · v), in two matrix products."""
-    along = torch.bmm(v, y.mT).sub_((mean * v).sum(-1, keepdim=True))
-    along = along * weights if torch.is_grad_enabled() else along.mul_(weights)
-    return torch.bmm(along, y) - along.sum(-1, keepdim=True) * mean
-
-
-def _lifted(queries: Tensor) -> Tensor:
+def lifted(queries: Tensor) -> Tensor:
+    """With a column of ones, which picks up each key's bias."""
     return torch.cat([queries, torch.ones_like(queries[..., :1])], -1)

@@ -24,8 +24,10 @@ def test_both_kl_fields_solve_the_papers_objective(divergence, d, backend, devic
 @pytest.mark.parametrize("divergence", POTENTIALS)
 @pytest.mark.parametrize("d", [2, 16])
 def test_every_divergence_solves_its_objective(divergence, d, device):
-    x, y = pair(3000 if d > 2 else 600, d, shift=0.1)
-    at, bandwidth = x[:3] / 2, 0.8 * d**0.5
+    x, y = pair(600, d, shift=0.15)
+    if d > 2:  # Sampling noise would take the fit to where the conjugates are only continued.
+        y = x + y / 20 + 0.02
+    at, bandwidth = x[:4] / 2, 0.8 * d**0.5
     estimator = fl.LocalLinear(divergence, bandwidth=bandwidth, ridge=0.0)
     ours = estimator(x.to(device), y.to(device), at=at.to(device))
     assert relative(ours, paper_field(x, y, at, bandwidth, divergence)) < 3e-3

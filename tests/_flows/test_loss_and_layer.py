@@ -16,7 +16,7 @@ def test_the_default_loss_matches_its_dense_formula(device):
         k = k / k.sum(0)
         return k / k.sum(1, keepdim=True) @ rows.double()
 
-    push = sum(pull(y, s * median) - pull(x, s * median) for s in (0.4, 0.2, 0.1)) / 3
+    push = sum(pull(y, s * median) - pull(x, s * median) for s in (0.4, 0.2, 0.1, 0.05)) / 4
     generated, target = x.to(device).clone().requires_grad_(), y.to(device).clone().requires_grad_()
     loss = fl.FlowLoss()(generated, target)
     loss.backward()
