@@ -118,7 +118,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("--table", choices=["peers", "parts", "harm"], help="by default, all")
-    parser.add_argument("--cache", help="a file that keeps predictions from one run to the next")
+    parser.add_argument("--cache", help="a file that keeps predictions; delete it after a change")
     arguments = parser.parse_args()
     with shelve.open(arguments.cache) if arguments.cache else nullcontext({}) as cache:
         for table, methods in (("peers", PEERS), ("parts", PARTS)):

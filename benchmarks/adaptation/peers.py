@@ -24,7 +24,7 @@ def subspace_alignment(problem, *, components):
 
 
 def sinkhorn(problem, *, reg):
-    return _with_pot(ot.da.SinkhornTransport(reg_e=reg, method="sinkhorn"), problem)
+    return _with_pot(ot.da.SinkhornTransport(reg_e=reg), problem)
 
 
 def class_regularised(problem, *, reg, class_reg):

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from flowlayers._applications.adaptation.later import interpolate, nearest_labels
+from flowlayers._applications.adaptation.rows import tamed
 from flowlayers._applications.adaptation.shift import shift_score
 from flowlayers._applications.adaptation.transport import (
     LABELLERS,
@@ -116,7 +117,7 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
 
         self._centre = X.mean(0, dtype=np.float64)
         self._unit = float(max(np.ptp(X, axis=0).max(), np.ptp(target, axis=0).max())) or 1.0
-        source, goal = self._tensor(X), self._tensor(target[used])
+        source, goal = tamed(self._tensor(X)), tamed(self._tensor(target[used]))
         with exact(source.device):
             self.shift_score_ = shift_score(source, labels, goal, seed=seed_of(self.random_state))
             self.n_iter_ = steps if self._shifted() or (known != UNKNOWN).any() else 0
@@ -166,13 +167,7 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
         names = [] if reset else list(getattr(self, "feature_names_in_", ()))
         if names and set(getattr(rows, "columns", ())) == set(names):
             rows = rows[names]
-        floats = [np.float64, np.float32, np.float16]
-        array = check_array(rows, dtype=floats, ensure_all_finite=False, input_name=name)
-        if not np.isfinite(array).all():
-            raise ValueError(
-                f"{name} must be finite, but row {np.isfinite(array).all(1).argmin()} holds NaN or "
-                "infinity. Drop such rows, or fill them with FlowImputer."
-            )
+        array = _as_rows(name, rows)
         if not reset and array.shape[1] != self.n_features_in_:
             raise ValueError(
                 f"{name} has {array.shape[1]} features, but the source has {self.n_features_in_}. "
@@ -235,3 +230,35 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+def _as_rows(name: str, rows: Any) -> np.ndarray:
+    """`rows` as a matrix of finite floats."""
+    if isinstance(rows, Tensor):
+        rows = (rows.float() if rows.dtype == torch.bfloat16 else rows).numpy(force=True)
+    for column, dtype in rows.dtypes.items() if hasattr(rows, "select_dtypes") else ():
+        if dtype.kind not in "biuf":
+            raise ValueError(
+                f"{name} must hold numbers, but its column {column!r} has type {dtype}. Convert, "
+                "encode or drop that column."
+            )
+    array = check_array(
+        rows,
+        dtype=[np.float64, np.float32, np.float16],
+        ensure_all_finite=False,
+        ensure_2d=False,
+        allow_nd=True,
+        ensure_min_samples=0,
+        input_name=name,
+    )
+    if array.ndim != 2 or not len(array):
+        raise ValueError(
+            f"{name} must have shape (rows, columns), with at least one row; got {array.shape}. "
+            f"For one column, or for images, pass {name}.reshape(len({name}), -1)."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"{name} must be finite, but row {np.isfinite(array).all(1).argmin()} holds NaN or "
+            "infinity. Drop such rows, or fill them with FlowImputer."
+        )
+    return array

@@ -60,7 +60,6 @@ class FlowClassifier(ClassifierMixin, Versioned):
             rows = np.vstack([rows, adapter._rows("target", target)[codes >= 0]])
             labels = np.concatenate([labels, adapter.classes_[codes[codes >= 0]]])
         self.adapter_, self.classes_ = adapter, adapter.classes_
-        self.n_features_in_ = adapter.n_features_in_
         self.estimator_ = clone(self._unfitted()).fit(adapter._named(rows), labels)
         return self
 
@@ -77,6 +76,16 @@ class FlowClassifier(ClassifierMixin, Versioned):
     def decision_function(self, X: Any) -> np.ndarray:
         """Their scores, if the estimator gives any."""
         return self._ask("decision_function", X)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The source's width."""
+        return self.adapter_.n_features_in_
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The source's column names, if it had any."""
+        return self.adapter_.feature_names_in_
 
     def _ask(self, method: str, X: Any) -> np.ndarray:
         check_is_fitted(self, "estimator_")

@@ -1,9 +1,8 @@
-"""The default guess at the target's labels: regress, smooth along the target, even out."""
+"""The default guess at the target's labels: regress, then smooth along the target."""
 
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot
 
@@ -15,7 +14,6 @@ _RIDGE = 0.1
 _NEIGHBOURS = 10
 _LEAST_REACH, _MOST_REACH = 0.8, 0.99  # of the smoothing
 _TEMPERATURE = 0.3  # in standard deviations of the scores
-_LARGEST_OFFSET = 0.03  # in scores, where a certain row leads by 1
 _FEWEST_DIRECTIONS = 5  # in fewer dimensions, a row's length is too large a part of it to drop
 
 
@@ -31,9 +29,7 @@ class GraphLabeller:
 
     1. Kernel ridge regression on the centred one-hot labels scores each target row.
     2. The scores spread along the target's nearest-neighbour graph.
-    3. Each class's scores get a small, bounded offset towards the source's class proportions.
-       That settles doubtful rows, but cannot conjure up a class that is plainly absent.
-    4. A softmax turns the scores into probabilities.
+    3. A softmax turns them into probabilities. Nothing forces the classes to keep their shares.
 
     The source, (n, d), and its labels choose the `View` once. No gradient passes.
     """
@@ -51,27 +47,15 @@ class GraphLabeller:
     def __call__(self, rows: Tensor, labels: Tensor) -> Tensor:
         """The target's class probabilities, (m, classes), learnt from `rows`, (n, d)."""
         classes = one_hot(labels).to(rows.dtype)
-        proportions = classes.mean(0)
         scores = ridge_predict(
             _seen(rows - self.centre, self.view)[None],
-            (classes - proportions)[None],
+            (classes - classes.mean(0))[None],
             self.target[None],
             length=self.length,
             ridge=_RIDGE,
         )
-        return even_out(self.graph.smooth(scores[0], self.reach), proportions)
-
-
-def even_out(scores: Tensor, proportions: Tensor) -> Tensor:
-    """softmax((scores + offsets) / temperature), with Sinkhorn's offsets cut off at a bound."""
-    temperature = (_TEMPERATURE * scores.std()).clamp_min(1e-6)
-    logits, bound = scores / temperature, _LARGEST_OFFSET / temperature
-    wanted = (proportions * len(scores)).log()
-    offsets = torch.zeros_like(proportions)
-    for _ in range(30):
-        found = (logits + offsets).log_softmax(1).logsumexp(0)
-        offsets = (offsets + wanted - found).clamp(-bound, bound)
-    return (logits + offsets).softmax(1)
+        scores = self.graph.smooth(scores[0], self.reach)
+        return (scores / (_TEMPERATURE * scores.std()).clamp_min(1e-6)).softmax(1)
 
 
 def choose_view(source: Tensor, labels: Tensor) -> View:

@@ -60,6 +60,27 @@ def translation(source: Tensor, labels: Tensor, target: Tensor) -> Tensor:
     return torch.where(by_whole < _CLEARLY_NEARER * by_least, whole, least)
 
 
+def class_offsets(source: Tensor, labels: Tensor, target: Tensor, known: Tensor) -> Tensor:
+    """What takes each class's mean to that of the `target` rows known to be of it, (classes, d).
+
+    Each is shrunk by the part that chance explains (James and Stein), which for a few rows in many
+    dimensions is nearly all. A class with no known row gets zero.
+    """
+    size = int(labels.max()) + 1
+
+    def summary(rows: Tensor, codes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        classes = one_hot(codes, size).to(rows.dtype)
+        means, counts = class_means(rows, classes), classes.sum(0)
+        squares = (rows - means[codes]).square().sum(1) @ classes
+        return means, squares / (counts - 1).clamp_min(1), counts
+
+    ours, our_variance, our_count = summary(source, labels)
+    theirs, their_variance, their_count = summary(target, known)
+    chance = our_variance / our_count + our_variance.maximum(their_variance) / their_count
+    real = (1 - chance / (theirs - ours).square().sum(1)).nan_to_num(0).clamp_min(0)
+    return (theirs - ours) * real[:, None]
+
+
 def _votes(source: Tensor, labels: Tensor, target: Tensor) -> tuple[Tensor, ...]:
     """For each row of each domain, the label of the nearest source row other than itself."""
     pooled = torch.cat([source, target])

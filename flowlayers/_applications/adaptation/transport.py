@@ -10,18 +10,12 @@ from torch.nn.functional import one_hot
 
 from flowlayers._applications.adaptation.jdot import jdot_labels
 from flowlayers._applications.adaptation.labeller import GraphLabeller
-from flowlayers._applications.adaptation.rows import (
-    class_means,
-    directions,
-    median_distance,
-    some_rows,
-)
-from flowlayers._applications.adaptation.shift import translation
-from flowlayers._base.notices import once
+from flowlayers._applications.adaptation.rows import directions, median_distance, some_rows
+from flowlayers._applications.adaptation.shift import class_offsets, translation
 from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import Cloud, Samples
 from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._flows.flow import flow
+from flowlayers._flows.stepper import Stepper
 from flowlayers._kernels.neighbours import neighbour_distance
 
 UNKNOWN = -1
@@ -37,10 +31,10 @@ LABELLERS: dict[str, LabellerMaker] = {
 }
 
 _BANDWIDTH = 0.6  # in radii of the ball that holds a tenth of the rows
-_LEAST_BANDWIDTH = 0.1  # in median distances, for when a tenth of the rows coincide
+_LEAST_BANDWIDTH = 0.25  # in median distances; this one decides in few dimensions
 _RIDGE = 3.0  # Guessed labels are weaker evidence than true ones.
 _ANCHOR = 1 / 3  # the first guess's part in every later one, so that errors cannot snowball
-_FAINT = 0.02  # A class this much less likely than a row's best is not drawn to the row.
+_FAINT = 0.1  # A class this much less likely than a row's best is not drawn to the row.
 _RARE = 0.5  # A class with less than this part of its source share moves more slowly.
 _SUBSET = 512  # rows of a class, a side, that one step fits to
 
@@ -76,36 +70,35 @@ def adapt(
     """
     given = known != UNKNOWN
     certain = one_hot(known.clamp_min(0), int(labels.max()) + 1).to(source.dtype)
-    if bool(given.all()):
-        moved = source + _class_offsets(source, labels, target, certain) if steps else source
-        labeller: Labeller = lambda rows, labels: certain  # noqa: E731
-    else:
-        moved = source + translation(source, labels, target) if steps else source
-        labeller = make_labeller(moved, labels, target)
+    moved = source
+    if steps and not given.all():
+        moved = moved + translation(moved, labels, target)
+    if steps and given.any():
+        moved = moved + class_offsets(moved, labels, target[given], known[given])[labels]
+    labeller = None if given.all() else make_labeller(moved, labels, target)
 
     def guess(rows: Tensor) -> Tensor:
+        if labeller is None:
+            return certain
         guessed = labeller(torch.cat([rows, target[given]]), torch.cat([labels, known[given]]))
         return torch.where(given[:, None], certain, guessed)
 
     first = probabilities = guess(moved)
-    step = _step_for(torch.cat([moved, target]))
-    with once(set()):
-        for index in steps_of(range(steps), "adapt", progress):
-            if relabel and index:
-                probabilities = guess(moved).lerp(first, _ANCHOR)
-            pace = _pace(labels, probabilities, known[given])
-            moving = pace[labels] > 0
-            likely = probabilities > _FAINT * probabilities.amax(1, keepdim=True)
-            stepped = step(
-                Samples(moved[moving], labels=labels[moving]),
-                Samples(target, labels=probabilities * likely),
-            )
-            moved = moved.lerp(moved.index_put((moving,), stepped), pace[labels, None])
+    stepper = _stepper_for(torch.cat([moved, target]))
+    for number in steps_of(range(1, steps + 1), "adapt", progress):
+        if relabel and number > 1:
+            probabilities = guess(moved).lerp(first, _ANCHOR)
+        pace = _pace(labels, probabilities, known[given])[labels]
+        moving = pace > 0
+        likely = probabilities > _FAINT * probabilities.amax(1, keepdim=True)
+        particles = Samples(moved[moving], labels=labels[moving])
+        move = stepper.move(particles, Samples(target, labels=probabilities * likely), 1.0, number)
+        moved = moved.index_put((moving,), pace[moving, None] * move.displacement, accumulate=True)
     return Adaptation(moved, probabilities)
 
 
-def _step_for(pooled: Tensor) -> Callable[[Samples, Samples], Tensor]:
-    """One proximal step, with a bandwidth and a step size that suit the rows `pooled`.
+def _stepper_for(pooled: Tensor) -> Stepper:
+    """Proximal steps, with a bandwidth and a step size that suit the rows `pooled`.
 
     A KL flow relaxes in a time of about the variance along one direction, so no step is longer.
     Longer flows in many dimensions copy the target's rows, and with them the labeller's errors.
@@ -115,7 +108,7 @@ def _step_for(pooled: Tensor) -> Callable[[Samples, Samples], Tensor]:
     bandwidth = max(_BANDWIDTH * radius, _LEAST_BANDWIDTH * median_distance(rows))
     variance = float(rows.var(0).sum()) / directions(rows)
     estimator = LocalLinear(bandwidth=bandwidth, ridge=_RIDGE, subset=_SUBSET)
-    return partial(flow, estimator=estimator, steps=1, step_size=min(variance or 1, bandwidth**2))
+    return Stepper(estimator, min(variance or 1.0, bandwidth**2))
 
 
 def _pace(labels: Tensor, probabilities: Tensor, seen: Tensor) -> Tensor:
@@ -127,9 +120,3 @@ def _pace(labels: Tensor, probabilities: Tensor, seen: Tensor) -> Tensor:
     wins = probabilities.argmax(1).bincount(minlength=probabilities.shape[1])
     expected = labels.bincount() * (len(probabilities) / len(labels))
     return (wins / (_RARE * expected)).clamp_max(1).index_fill(0, seen, 1).to(probabilities.dtype)
-
-
-def _class_offsets(source: Tensor, labels: Tensor, target: Tensor, theirs: Tensor) -> Tensor:
-    """What takes each source row's class mean to the target's, (n, d); zero if it has none."""
-    offsets = class_means(target, theirs) - class_means(source, one_hot(labels).to(source.dtype))
-    return (offsets * theirs.amax(0)[:, None])[labels]
