@@ -1,4 +1,4 @@
-"""An encoder learns to give clean and faded digits the same features. Only the clean have labels."""
+"""An encoder gives clean and faded digits the same features. Only the clean ones have labels."""
 
 import argparse
 from pathlib import Path

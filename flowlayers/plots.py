@@ -59,7 +59,7 @@ def field(
         )
     figure, axes = _canvas(ax)
     scatter(particles, target if isinstance(target, Tensor | Samples) else None, ax=axes)
-    ticks = [torch.linspace(*limits, arrows) for limits in (axes.get_xlim(), axes.get_ylim())]
+    ticks = [torch.linspace(low, high, arrows) for low, high in (axes.get_xlim(), axes.get_ylim())]
     grid = torch.cartesian_prod(*ticks)
     with torch.no_grad():
         velocity = estimator(particles, target, at=grid.to(points.device)).float().cpu()

@@ -1,5 +1,6 @@
 """Splitting a labelled problem into one unlabelled problem for each class."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,9 @@ class Group(NamedTuple):
     mass: Tensor  # (batch,) the class's part of the particles; the groups' masses sum to 1
     rows: Tensor | None = None  # (k,) where the queries stand among all queries; None for all
     share: Tensor | None = None  # (batch, k) how much of each query belongs here; None for all
+    # Where a lattice stands in for the rows:
+    read: Callable[[Tensor], Tensor] | None = None  # results at the rows, from those at `queries`
+    multiplicity: float = 1.0  # how many rows a node stands for
 
 
 def split(pair: Pair) -> list[Group]:
@@ -54,6 +58,7 @@ def split(pair: Pair) -> list[Group]:
 def merge(groups: list[Group], parts: list[Tensor], blank: Tensor) -> Tensor:
     """Put the groups' results, each (batch, k, c), in their rows of the zeros `blank`."""
     for group, part in zip(groups, parts, strict=True):
+        part = part if group.read is None else group.read(part)
         part = part if group.share is None else part * group.share[..., None]
         blank = part if group.rows is None else blank.index_add(1, group.rows, part)
     return blank

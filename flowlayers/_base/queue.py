@@ -28,8 +28,7 @@ def joined(old: Samples, new: Samples, dim: int) -> Samples:
 def select(sample: Samples, rows: Tensor | slice, dim: int) -> Samples:
     """Some rows, detached and copied."""
     index = (*(slice(None),) * dim, rows)
-    parts = vars(_written_out(sample, dim)).values()
-    return Samples(*(t if t is None else t.detach()[index].clone() for t in parts))
+    return _written_out(sample, dim)._map(lambda part: part.detach()[index].clone())
 
 
 def latest(queue: Samples | None, batch: Samples, size: int, dim: int) -> Samples:

@@ -1,5 +1,6 @@
 """The input contract: what a sample may be, checked once and brought to one layout."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -42,11 +43,11 @@ class Samples:
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Samples":
         """The same sample on another device."""
-        weights, labels = (
-            None if part is None else part.to(device, non_blocking=non_blocking)
-            for part in (self.weights, self.labels)
-        )
-        return Samples(self.points.to(device, non_blocking=non_blocking), weights, labels)
+        return self._map(lambda part: part.to(device, non_blocking=non_blocking))
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Samples":
+        weights, labels = (t if t is None else function(t) for t in (self.weights, self.labels))
+        return Samples(function(self.points), weights, labels)
 
     def __repr__(self) -> str:
         shapes = (f"{key}={tuple(t.shape)}" for key, t in vars(self).items() if t is not None)

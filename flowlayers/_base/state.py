@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torch import nn
+
 FORMAT_VERSION = 1
 
 
@@ -20,3 +22,14 @@ def check_version(state: Mapping[str, Any], owner: str) -> None:
             f"flowlayers reads up to version {FORMAT_VERSION}. Upgrade flowlayers to load this "
             "newer state."
         )
+
+
+class VersionedModule(nn.Module):
+    """A module whose pickles carry the format version."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(state, type(self).__name__)
+        super().__setstate__({k: v for k, v in state.items() if k != "format_version"})

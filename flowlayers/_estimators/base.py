@@ -11,6 +11,7 @@ from flowlayers._base.devices import exact, readable, result_dtype
 from flowlayers._base.groups import Group, merge, split, typical
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, NotFinite, Pair, Samples, all_finite, as_samples
+from flowlayers._base.state import VersionedModule
 from flowlayers._estimators.bandwidth import check_length, per_batch
 from flowlayers._kernels.attention import BACKENDS
 from flowlayers._kernels.local import in_bandwidths
@@ -53,7 +54,7 @@ class Field(NamedTuple):
     converged: Tensor | None = None  # (batch, k); None for a closed form
 
 
-class Estimator(nn.Module):
+class Estimator(VersionedModule):
     """A module that estimates the velocity which moves particles towards a target."""
 
     _rules: tuple[str, ...]
@@ -88,12 +89,12 @@ class Estimator(nn.Module):
             field = self._field(pair, groups, bandwidth, Request())
         dtype = result_dtype(given)
         velocity = require_finite_result(field.velocity.to(dtype))
-        assert field.converged is not None
-        parts = (velocity, field.log_ratio, bandwidth, field.effective_size, field.converged)
+        log_ratio: Tensor | None = field.log_ratio
         if self._uses_scores:
-            parts = (velocity, None if log_p is None else field.log_ratio + log_p, *parts[2:])
+            log_ratio = None if log_p is None else field.log_ratio + log_p
+        parts: list[Any] = [velocity, log_ratio, bandwidth, field.effective_size, field.converged]
         unbatched = given.ndim == queries.ndim == 2
-        return Estimate(*(t[0] if unbatched and t is not None else t for t in parts))  # type: ignore[arg-type]
+        return Estimate(*(t[0] if unbatched and t is not None else t for t in parts))
 
     def extra_repr(self) -> str:
         learned = isinstance(self.bandwidth, nn.Parameter)
@@ -136,7 +137,7 @@ class Estimator(nn.Module):
         return Field(
             (field.velocity / unit).to(dtype),
             field.log_ratio.to(dtype),
-            field.effective_size.to(dtype),
+            field.effective_size.to(dtype) * group.multiplicity,
             field.converged,
         )
 

@@ -30,9 +30,13 @@ class SampleEstimator(Estimator):
         self, divergence: str | Divergence, bandwidth: Any, subset: int | None, backend: str
     ) -> None:
         super().__init__(bandwidth, backend)
-        self._divergence = as_divergence(divergence)
+        as_divergence(divergence)  # refuses a misspelt one now
         self.divergence = divergence
         self.subset = None if subset is None else count("subset", subset, least=2)
+
+    @property
+    def _divergence(self) -> Divergence:
+        return as_divergence(self.divergence)
 
     def extra_repr(self) -> str:
         return f"{self.divergence!r}, {super().extra_repr()}"

@@ -12,7 +12,7 @@ from flowlayers._base.devices import result_dtype, working_dtype
 from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import NotFinite, Samples, all_finite, as_samples
 from flowlayers._estimators.base import require_finite_result
-from flowlayers._flows.pace import even_pace, settled_pace
+from flowlayers._flows.pace import even_pace, momentum, settled_pace
 from flowlayers._flows.stepper import Move, Stepper, check_step_size
 
 _FIXED_STEPS = 100  # for a flow that does not anneal
@@ -80,7 +80,7 @@ def flow(
     step_size = check_step_size(step_size)
     stepper = Stepper(estimator, step_size, scheme)
     points = start.points.detach().to(working_dtype(start.points), copy=True)
-    driver = None
+    previous, driver = points, None
     if optimizer is not None:
         stepper = Stepper(estimator, 1.0, "euler")
         driver = _Driver(optimizer, points, step_size)
@@ -97,7 +97,10 @@ def flow(
 
         stepper.refit(replace(start, points=points), target, index)
         move = move_at(points) if driver is None else driver.move(points, move_at)
-        points = advanced(points, move, index, hook)
+        if steps is None and (share := momentum(move.on_lattice, move.greatest_unrest())):
+            carried = share * (points - previous).nan_to_num()
+            move = move._replace(displacement=move.displacement + carried)
+        previous, points = points, advanced(points, move, index, hook)
         if steps is None and fraction < 1:
             fractions.append(settled_pace(fraction, move.greatest_unrest()))
     return points.to(result_dtype(start.points))

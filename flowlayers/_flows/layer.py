@@ -9,11 +9,12 @@ from torch import Tensor, nn
 from flowlayers._base.checks import count
 from flowlayers._base.devices import result_dtype, working_dtype
 from flowlayers._base.samples import Samples, as_samples
+from flowlayers._base.state import VersionedModule
 from flowlayers._flows.pace import even_pace
 from flowlayers._flows.stepper import Stepper, check_step_size
 
 
-class FlowLayer(nn.Module):
+class FlowLayer(VersionedModule):
     """`steps` steps of `fl.flow`, differentiable, inside a model.
 
     Gradients reach the particles, the target, their weights, a feature map, and a step size or

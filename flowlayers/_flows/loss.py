@@ -14,7 +14,7 @@ from flowlayers._base.groups import Group, merge, split, typical
 from flowlayers._base.notices import once
 from flowlayers._base.queue import latest, restored, stored
 from flowlayers._base.samples import Pair, Samples, as_samples, check_cloud, check_pair
-from flowlayers._base.state import FORMAT_VERSION, check_version
+from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
 from flowlayers._estimators.bandwidth import length_of
 from flowlayers._estimators.base import require_finite_result
 from flowlayers._estimators.from_samples import SampleEstimator
@@ -35,7 +35,7 @@ _SCALES = (0.4, 0.2, 0.1, 0.05)  # times the median rule between the two samples
 _MEDIAN_ROWS = 64
 
 
-class FlowLoss(nn.Module):
+class FlowLoss(VersionedModule):
     """A loss that trains a generator, or aligns features, with no discriminator.
 
         loss = ½ mean |x − stopgrad(x + V(x))|²
@@ -74,8 +74,8 @@ class FlowLoss(nn.Module):
     @torch.compiler.disable
     def forward(self, generated: Tensor | Samples, target: Any) -> Tensor:
         """A scalar; for a batch of problems, their mean."""
-        device = generated.points if isinstance(generated, Samples) else generated
-        device = device.device if isinstance(device, Tensor) else torch.device("cpu")
+        given = generated.points if isinstance(generated, Samples) else generated
+        device = given.device if isinstance(given, Tensor) else torch.device("cpu")
         ranks, space = world_size(self.gather), unwrap(self.estimator)[0]
         views: list[View] = []
 
@@ -153,6 +153,7 @@ def _over_scales(estimator: SampleEstimator | None, pair: Pair, shared: bool) ->
         # Without balancing, a narrow kernel sees little but the particle itself, and shrinks them.
         for bandwidth in (2 * scale * median for scale in _SCALES[:-1]):
             request = default_request(estimator, bandwidth)
+            assert request.step is not None
             steps.append(estimator._field(pair, groups, bandwidth, request).velocity * request.step)
         push = torch.stack(steps).mean(0)
     return gather_rows(push, shares)

@@ -85,12 +85,12 @@ def _final_bandwidth(target: Cloud, start: Tensor) -> Tensor:
     low, high = (gap / 20).clamp(start * 1e-7, start).log(), start.log()
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        wide = typical_size(in_bandwidths(group, middle.exp()), probes.masses(), rows) >= goal
+        wide = _typical_size(in_bandwidths(group, middle.exp()), probes.masses(), rows) >= goal
         low, high = torch.where(wide, low, middle), torch.where(wide, middle, high)
     return torch.where(goal > 0.3, high.exp(), start / 10)  # One distinct row has no others.
 
 
-def typical_size(group: Group, mass: Tensor, skip: Tensor | None = None) -> Tensor:
+def _typical_size(group: Group, mass: Tensor, skip: Tensor) -> Tensor:
     """The median, over queries of weight `mass`, of their effective size in the target."""
     size = Kernel(group.target).average(group.queries, squares=True, skip=skip).effective_size
     assert size is not None

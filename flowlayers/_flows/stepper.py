@@ -19,7 +19,6 @@ from flowlayers._estimators.from_samples import SampleEstimator, harmonic_mean
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._flows.feature_space import FeatureSpace, View
 from flowlayers._flows.plan import Plan, jitter, measure, rescaled
-from flowlayers._flows.thinning import thinned
 from flowlayers._flows.whitening import Frame, damped, spread_of, whitening
 from flowlayers._kernels.distributed import (
     broadcast,
@@ -30,6 +29,7 @@ from flowlayers._kernels.distributed import (
     together,
     world_size,
 )
+from flowlayers._kernels.lattice import on_lattice
 from flowlayers._kernels.neighbours import neighbour_distance
 
 _PROXIMAL_STEP = 3.0  # in squared bandwidths
@@ -44,6 +44,7 @@ class Move(NamedTuple):
     bandwidth: Tensor  # (batch,), in the coordinates that the step was taken in
     effective_size: Tensor  # (batch,), the particles' mean
     unrest: Tensor  # (batch,), the step's root mean square length in bandwidths
+    on_lattice: bool = False
 
     def greatest_unrest(self) -> float:
         """Read on the host, for `settled_pace`."""
@@ -146,7 +147,7 @@ class Stepper:
             pair, scale = rescaled(pair, pair.target.mean().detach(), plan.scale), plan.scale
             bandwidth = plan.bandwidth(progress)
             groups = estimator._groups(self._own_share(pair), index)
-            groups = [thinned(group, bandwidth, index) for group in groups]
+            groups = [on_lattice(group, bandwidth) for group in groups]
         else:
             groups = estimator._groups(self._own_share(pair), index)
             bandwidth = estimator._choose_bandwidth(pair, groups, progress)
@@ -164,7 +165,11 @@ class Stepper:
         rows = [1 / cloud.masses().detach().square().sum(-1) for cloud in pair[:2]]
         few = (harmonic_mean(*rows) / (4 * max(len(groups), 1))).clamp_max(_FEW_ROWS)
         trust = 1 / (1 + (few / move.effective_size.clamp_min(1)) ** 6)
-        return move._replace(displacement=move.displacement * scale, unrest=move.unrest * trust)
+        return move._replace(
+            displacement=move.displacement * scale,
+            unrest=move.unrest * trust,
+            on_lattice=any(group.read is not None for group in groups),
+        )
 
     def _towards_density(self, estimator: Estimator, pair: Pair, progress: float) -> Move:
         cloud = pair.particles

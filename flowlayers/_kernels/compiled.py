@@ -5,6 +5,7 @@ import types
 import warnings
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -17,7 +18,7 @@ _CHUNK = 1024  # keys in the inner loop; a fixed length lets it vectorise with n
 _LARGEST_RESULT = 2**20  # queries times chunks, in one call
 _TAYLOR = [math.log(2) ** k / math.factorial(k) for k in range(6)]  # of 2^x
 # Left alone, Inductor stores the weights of all pairs as soon as several sums read them.
-_OPTIONS: dict[str, str | int | bool] = {
+_OPTIONS: dict[str, Any] = {
     "realize_reads_threshold": 1000,
     "realize_opcount_threshold": 1000,
     "realize_acc_reads_threshold": 1000,

@@ -111,8 +111,8 @@ class Kernel:
 
         def sums(weights: Tensor, features: Tensor, *rest: Tensor) -> Tensor:
             f, g = (weights * factor for factor in factors(features[..., :d], *rest))
-            parts = weighted_sum(f, features[..., :d].mT), f.sum(-1, keepdim=True)
-            parts += weighted_sum(g, features.mT), g.sum(-1, keepdim=True)
+            parts = [weighted_sum(f, features[..., :d].mT), f.sum(-1, keepdim=True)]
+            parts += [weighted_sum(g, features.mT), g.sum(-1, keepdim=True)]
             return torch.cat(parts, -1)
 
         total = map_tiles(sums, lifted(queries), self.keys, skip, self._features, *per_query)

@@ -13,21 +13,18 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(1, index[..., None].expand(-1, -1, values.shape[-1]))
 
 
-def subset(
-    cloud: Cloud, size: int, *, draw: int = 0, rank: Tensor | None = None
-) -> tuple[Cloud, Tensor]:
+def subset(cloud: Cloud, size: int, *, draw: int = 0) -> tuple[Cloud, Tensor]:
     """At most `size` rows, with their indices (batch, size). Labels are dropped.
 
-    Rows are taken at even steps of weight along `rank`, by default the distance from the mean. So
-    the choice needs no random state, and ignores row order, padding, shifts, turns and units.
+    Rows are taken at even steps of weight along their distance from the mean. So the
+    choice needs no random state, and ignores row order, padding, shifts, turns and units.
     Each `draw` starts those steps elsewhere. A sample that is small enough is kept whole.
     """
     batch, n, _ = cloud.points.shape
     if n <= size:
         rows = torch.arange(n, device=cloud.points.device).expand(batch, n)
         return Cloud(cloud.points, cloud.weights), rows
-    if rank is None:
-        rank = (cloud.points - cloud.mean()).detach().square().sum(-1)
+    rank = (cloud.points - cloud.mean()).detach().square().sum(-1)
     mass = cloud.masses().detach()
     order = torch.where(mass > 0, rank, torch.inf).argsort(dim=-1, stable=True)
     steps = torch.arange(size, device=mass.device, dtype=mass.dtype).expand(batch, size)

@@ -222,8 +222,7 @@ class ParticleFlow(pl.Callback):
         if self.estimator is not None:
             self.estimator.to(device)
         if shared:
-            parts = vars(particles.samples).values()
-            particles._samples = Samples(*(t if t is None else broadcast(t) for t in parts))
+            particles._samples = particles.samples._map(broadcast)
             self._stepper.synchronise()
         if self._has_fixed_target:
             fixed = as_samples("target", self.target).to(device)

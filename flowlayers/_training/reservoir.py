@@ -77,7 +77,7 @@ class TwoSampleMetric(Metric):
     def _kept(self, side: str) -> Samples | None:
         """The state is [priorities, points, weights, labels]; an empty tensor stands for None."""
         state = getattr(self, f"{side}_rows")
-        return Samples(*(t if t.numel() else None for t in state[1:])) if state else None
+        return Samples(state[1], *(t if t.numel() else None for t in state[2:])) if state else None
 
     def _merged(self, side: str, batch: Samples) -> list[Tensor]:
         """Each row draws a priority from a private generator, and the highest stay."""

@@ -6,9 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import kernel, relative
 
+from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
 from flowlayers._kernels import pruned
 from flowlayers._kernels.fused import has_fused
+from flowlayers._kernels.lattice import on_lattice
 from flowlayers._kernels.local import Kernel
 from flowlayers._kernels.neighbours import nearest
 from flowlayers._kernels.tiles import row_slices
@@ -64,3 +66,13 @@ def test_nearest_neighbours_far_from_the_origin():
     truth = torch.cdist(x.double(), y.double()).topk(3, largest=False)
     assert relative(distances, truth.values) < 1e-4
     assert torch.equal(rows, truth.indices)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_a_lattice_gives_nearly_the_means_of_all_the_rows(d):
+    x, y = torch.randn(1, 9000, d), torch.randn(1, 9000, d) + 1
+    group = on_lattice(Group(Cloud(x), Cloud(y), x[:, :200], torch.ones(1)), torch.ones(1))
+    assert group.particles.points.shape[1] < 4500
+    ours = group.read(Kernel(group.target).average(group.queries).mean)[0] - x[0, :200]
+    k = kernel(x[0, :200], y[0], 1.0)
+    assert relative(ours, k / k.sum(1, keepdim=True) @ y[0].double() - x[0, :200]) < 0.03

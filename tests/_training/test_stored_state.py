@@ -1,0 +1,62 @@
+"""Files that a release has saved, which every later release must load."""
+
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from models import Holder, loader, noise, trainer
+from torch import nn
+
+import flowlayers as fl
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+X, Y = noise(12, 2, seed=5), noise(12, 2) + 3
+
+
+def run(*callbacks, ckpt_path=None, **options):
+    flows = [fl.ParticleFlow("particles"), fl.ParticleFlow(X, Y, name="owned")]
+    runner = trainer(*flows, *callbacks, max_epochs=2, **options)
+    runner.fit(Holder(rows=10), loader(Y, 6), ckpt_path=ckpt_path)
+    return [flow.particles for flow in flows]
+
+
+def modules():
+    loss = fl.FlowLoss(queue_size=20)
+    loss(X, Y)
+    return [
+        fl.LocalLinear("hellinger", bandwidth=fl.CrossValidation(candidates=[1.0, 2.0])),
+        fl.FlowLayer(fl.KernelDensity(bandwidth=fl.Anneal(2.0, 1.0)), steps=2),
+        fl.LocalQuadratic(bandwidth=nn.Parameter(torch.ones(1))),
+        loss,
+    ]
+
+
+def test_a_version_1_checkpoint_resumes():
+    stored = torch.load(FIXTURES / "checkpoint_v1.ckpt", weights_only=True)
+    loaded = Holder.load_from_checkpoint(FIXTURES / "checkpoint_v1.ckpt").particles
+    assert torch.equal(loaded.points, stored["state_dict"]["particles._extra_state"]["points"])
+    assert loaded.steps == 2
+    for resumed, unbroken in zip(
+        run(ckpt_path=FIXTURES / "checkpoint_v1.ckpt"), run(), strict=True
+    ):
+        assert resumed.steps == 4
+        torch.testing.assert_close(resumed.points, unbroken.points, atol=1e-2, rtol=0)
+
+
+def test_version_1_pickles_load():
+    particles, *stored = pickle.loads((FIXTURES / "modules_v1.pkl").read_bytes())
+    assert torch.equal(particles.points, X)
+    for old, new in zip(stored, modules(), strict=True):
+        torch.testing.assert_close(old(X, Y), new(X, Y))
+
+
+def test_state_from_a_newer_version_is_refused():
+    particles, flow = fl.Particles(X), fl.ParticleFlow(X, Y)
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        particles.set_extra_state(particles.get_extra_state() | {"format_version": 99})
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        flow.load_state_dict(flow.state_dict() | {"format_version": 99})
+    estimator = fl.LocalLinear()
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        estimator.__setstate__(estimator.__getstate__() | {"format_version": 99})
