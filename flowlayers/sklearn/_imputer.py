@@ -126,7 +126,10 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, Versioned):
         return self._fill(X, 1 if self.sample_posterior else None)[0]
 
     def sample(self, X: Any, n_imputations: int = 20) -> Any:
-        """Several independent draws of `X`, whatever `sample_posterior` is.
+        """Several draws of `X`, whatever `sample_posterior` is, for an interval on each cell.
+
+        All of them share one fit and nearly the same column means and covariance. So their spread
+        understates the error of a statistic of the whole table, and Rubin's rules do not apply.
 
         Returns an array (n_imputations, rows, columns), or a list of DataFrames for a DataFrame
         after `set_output(transform="pandas")`.
