@@ -101,7 +101,7 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
             target: (m, d).
             target_labels: (m,), if any are known. None, NaN or −1 marks a row that has none.
         """
-        vars(self).pop("_state", None)  # so that a failure leaves it unfitted
+        self.__dict__.pop("_state", None)  # so that a failure leaves it unfitted
         steps, make_labeller = count("steps", self.steps, least=0), self._labeller_maker()
         if not isinstance(self.relabel, bool | np.bool_):
             raise ValueError(f"relabel must be True or False; got {self.relabel!r}.")

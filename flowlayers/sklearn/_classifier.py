@@ -50,7 +50,7 @@ class FlowClassifier(ClassifierMixin, Versioned):
         self, X: Any, y: Any, *, target: Any = None, target_labels: Any = None
     ) -> "FlowClassifier":
         """The arguments are those of `FlowAdapter.fit`. Labelled target rows are trained on too."""
-        vars(self).pop("estimator_", None)
+        self.__dict__.pop("estimator_", None)
         adapter = FlowAdapter(random_state=0) if self.adapter is None else clone(self.adapter)
         adapter.set_output(transform="default")
         rows = adapter.fit_transform(X, y, target=target, target_labels=target_labels)
