@@ -47,9 +47,11 @@ def pca(particles, target):
     return torch.linalg.eigh(torch.cat([particles, target]).T.cov()).eigenvectors[:, -2:]
 
 
-def projection_robust(particles, target, tau=0.2, reg=0.2):
+def projection_robust(particles, target):
     from ot.dr import projection_robust_wasserstein
 
+    # The best of five settings for each width, on another seed.
+    tau, reg = (0.3, 0.1) if particles.shape[1] < 10 else (1.0, 0.5)
     x, y = (rows[:FEW_ROWS].double().numpy() for rows in (particles, target))
     mass, seed = np.full(FEW_ROWS, 1 / FEW_ROWS), torch.initial_seed()
     _, basis = projection_robust_wasserstein(
@@ -59,7 +61,7 @@ def projection_robust(particles, target, tau=0.2, reg=0.2):
 
 
 METHODS = {
-    "`fit`": (lambda q, p: fitted(q, p).basis, (5, 20, 35, 50, 100)),
+    "`fit`": (lambda q, p: fitted(q, p).basis, (5, 20, 40, 80, 160)),
     "Algorithm 1 from a random start, 20 steps": (random_start, (5, 20)),
     "PCA of both samples": (pca, (5, 20)),
     "POT's projection-robust Wasserstein, 1,000 rows": (projection_robust, (5, 20)),
@@ -94,21 +96,22 @@ def w2(first, second):
 
 
 def flows(d=30, steps=10):
-    print("| | Whole space | Learned plane | Ratio | The target itself | Largest move outside |")
-    print("|---|---|---|---|---|---|")
+    print(
+        '| g | Start | Whole space | Whole space, "median" | Learned plane | The target itself '
+        "| Largest move outside |\n|---|---|---|---|---|---|---|"
+    )
     for name in LINKS:
-        rows = []
+        rows, outside = [], 0.0
         for seed in SEEDS[:3]:
             particles, target, _ = problem(name, d, seed)
             plane, fresh = fitted(particles, target), problem(name, d, 100 + seed)[1]
-            whole = fl.flow(particles, target, steps=steps)
-            moved = fl.flow(particles, target, fl.FeatureSpace(None, plane), steps=steps)
-            slow, fast, floor = (w2(plane(x), plane(fresh)) for x in (whole, moved, target))
-            outside = (moved - particles) - plane(moved - particles) @ plane.basis.T
-            rows.append([slow, fast, fast / slow, floor, float(outside.abs().max())])
-        *columns, outside = zip(*rows, strict=True)
-        cells = " | ".join(f"{median(column):.2f}" for column in columns)
-        print(f"| {name} | {cells} | {max(outside):.0e} |", flush=True)
+            estimators = None, fl.LocalLinear(bandwidth="median"), fl.FeatureSpace(None, plane)
+            ends = [fl.flow(particles, target, each, steps=steps) for each in estimators]
+            rows.append([w2(plane(x), plane(fresh)) for x in (particles, *ends, target)])
+            move = ends[-1] - particles
+            outside = max(outside, (move - plane(move) @ plane.basis.T).abs().max())
+        cells = " | ".join(f"{median(column):.2f}" for column in zip(*rows, strict=True))
+        print(f"| {name} | {cells} | {outside:.0e} |", flush=True)
 
 
 def memory(d=784):

@@ -18,6 +18,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 import flowlayers as fl
 
 CODE = 12
+SHARPNESS = 1.7  # A decoder hedges its bets, which blurs its images.
 
 
 class Features(nn.Module):
@@ -28,12 +29,15 @@ class Features(nn.Module):
 
     def forward(self, images):
         code = self.encoder(images)
-        error = (images - self.decoder(code).sigmoid()).flatten(1).norm(dim=1, keepdim=True)
+        error = (images - self.decode(code)).flatten(1).norm(dim=1, keepdim=True)
         return torch.cat([code, error], 1)
+
+    def decode(self, code):
+        return (SHARPNESS * self.decoder(code)).sigmoid()
 
     def denoise(self, images):
         """Aim at these. The error of a raw digit would let as much noise stay in the particles."""
-        return self.decoder(self.encoder(images)).sigmoid()
+        return self.decode(self.encoder(images))
 
 
 def layers(a, b, c, d):
@@ -64,7 +68,7 @@ def learn_features(digits, steps=4000):
     return train(features, loss, digits, 128, steps, weight_decay=0.3)
 
 
-def feature_flow(particles, digits, features, steps=80):
+def feature_flow(particles, digits, features, steps=100):
     space, target = fl.FeatureSpace(None, features), features.denoise(digits)
     return fl.flow(particles, target, space, steps=steps, hook=lambda s: s.points.clamp(0, 1))
 

@@ -1,4 +1,4 @@
-"""The paper's feature-space figure: a flow in a learned plane outruns one in all five dimensions.
+"""The paper's feature-space figure: a flow in a learned plane, beside one in all five dimensions.
 
 python examples/paper/feature_space.py
 

@@ -114,7 +114,8 @@ class FeatureSpace(nn.Module):
             return target
         points = as_samples("target", target).points
         row = points.shape[1:] if points.ndim > 3 or particles.ndim > 3 else points.shape[-1:]
-        if points.device != particles.device or particles.shape[-len(row) :] != row:
+        has_rows = min(points.ndim, particles.ndim) > 1  # If not, a later check says so.
+        if points.device != particles.device or (has_rows and particles.shape[-len(row) :] != row):
             raise ValueError(
                 f"target has shape {tuple(points.shape)} on device {points.device}, but particles "
                 f"has {tuple(particles.shape)} on {particles.device}. Their rows must have the "

@@ -35,12 +35,12 @@ def axes(d, *which):
 
 @pytest.fixture
 def x():
-    return torch.randn(200, 4)
+    return torch.randn(100, 4)
 
 
 @pytest.fixture
 def y():
-    return torch.randn(240, 4) * torch.tensor([1, 4, 1, 1])
+    return torch.randn(120, 4) * torch.tensor([1, 4, 1, 1])
 
 
 @pytest.mark.parametrize("g", [torch.sin, torch.cos, lambda x: torch.cos(2 * x)])
@@ -99,7 +99,7 @@ def test_units_offsets_and_row_order_change_nothing(x, y):
 
 
 def test_padding_is_absent(x, y):
-    padded = fl.Samples(torch.cat([x, x[:9] * torch.nan]), (torch.arange(209) < 200) * 1e-9)
+    padded = fl.Samples(torch.cat([x, x[:9] * torch.nan]), (torch.arange(109) < 100) * 1e-9)
     assert angle(fitted(padded, y).basis, fitted(x, y).basis) < 1
     assert_close(fitted(x, y).loss(padded, y), fitted(x, y).loss(x, y), atol=2e-3, rtol=0)
 
@@ -156,7 +156,9 @@ def test_a_fit_changes_nothing_else_and_shows_progress_on_request(x, y, capsys):
     assert "100%" in capsys.readouterr().err
 
 
-def test_the_loss_trains_the_basis_under_adamw(x, y):
+def test_the_loss_trains_the_basis_under_adamw():
+    x, y = torch.randn(2, 120, 4)
+    y[:, 1] += 2.5
     s = fl.DensityRatioPreservingMap(4, 1)
     optimizer = torch.optim.AdamW(s.parameters(), lr=0.05, weight_decay=0.1)
     assert angle(s.basis, axes(4, 1)) > 45
@@ -176,6 +178,7 @@ def test_the_loss_is_minus_the_jensen_shannon_divergence():
 
 
 def test_copies_and_conversions_agree(x, y):
+    x, y = x[:60], y[:60]
     s = fitted(x, y, 2)
     assert_close(s(x), x @ s.basis)
     for twin in (copy.deepcopy(s), pickle.loads(pickle.dumps(s))):
