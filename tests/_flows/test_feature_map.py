@@ -157,14 +157,12 @@ def test_a_fit_changes_nothing_else_and_shows_progress_on_request(x, y, capsys):
 
 
 def test_the_loss_trains_the_basis_under_adamw():
-    x, y = torch.randn(2, 120, 4)
-    y[:, 1] += 2.5
     s = fl.DensityRatioPreservingMap(4, 1)
     optimizer = torch.optim.AdamW(s.parameters(), lr=0.05, weight_decay=0.1)
     assert angle(s.basis, axes(4, 1)) > 45
-    for _ in range(40):
+    for x, y in torch.randn(50, 2, 100, 4):
         optimizer.zero_grad()
-        s.loss(x, y).backward()
+        s.loss(x, y + torch.tensor([0, 2, 0, 0])).backward()
         optimizer.step()
     assert angle(s.basis, axes(4, 1)) < 12
     assert_close(s.basis.T @ s.basis, torch.eye(1))
