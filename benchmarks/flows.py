@@ -3,6 +3,7 @@
 import logging
 import time
 import warnings
+from functools import partial
 
 import lightning.pytorch as pl
 import torch
@@ -11,8 +12,19 @@ from torch.utils.data import DataLoader
 
 import flowlayers as fl
 from benchmarks.quality import nearest_distance, w2
+from benchmarks.speed.fields import field
+from benchmarks.speed.timing import duration
 from benchmarks.speed.training import Idle
 
+DIVERGENCES = [
+    "backward_kl",
+    "forward_kl",
+    "pearson",
+    "neyman",
+    "hellinger",
+    "jensen_shannon",
+    "total_variation",
+]
 CENTRES = torch.tensor([[-20.0, 0.0], [20.0, 0.0], [0.0, 30.0]])
 TARGETS = {
     "rings": lambda: datasets.make_circles(1200, noise=0.04, factor=0.5, random_state=1)[0],
@@ -24,6 +36,7 @@ TARGETS = {
         CENTRES[torch.tensor([0.6, 0.3, 0.1]).multinomial(1200, True)] + torch.randn(1200, 2)
     ),
     "digits": lambda: datasets.load_digits().data[:1200] / 16,
+    "Gaussian, d = 30": lambda: torch.randn(1200, 30),
 }
 
 
@@ -54,7 +67,7 @@ def remark(name, moved, train, held_out):
             torch.cdist(x, CENTRES).argmin(1).bincount(minlength=3) for x in (moved, train)
         )
         return f"; shares {100 * (ours - theirs).abs().max() / len(train):.1f} points off"
-    if name == "digits":
+    if name in ("digits", "Gaussian, d = 30"):
         ours, real = (
             torch.tensor([nearest_distance(x, held_out), nearest_distance(held_out, x)])
             for x in (moved, train)
@@ -64,23 +77,32 @@ def remark(name, moved, train, held_out):
     return ""
 
 
+def cell(name, method):
+    torch.manual_seed(1)
+    rows = torch.as_tensor(TARGETS[name]()).float()
+    train, held_out = rows[torch.randperm(len(rows))[: len(rows) // 2 * 2]].chunk(2)
+    start = time.process_time()
+    moved = method(torch.randn_like(train), train)
+    took = time.process_time() - start
+    scale = 1 if name == "digits" else train.std(0)  # Some pixels are always blank.
+    ratio = w2(moved / scale, held_out / scale) / w2(train / scale, held_out / scale)
+    return f"{ratio:.2f} in {took:.1f} s{remark(name, moved, train, held_out)}"
+
+
 def main():
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="lightning")
     torch.set_num_threads(1)
     print(f"| Target | {' | '.join(METHODS)} |\n|---|" + "---|" * len(METHODS))
-    for name, draw in TARGETS.items():
-        torch.manual_seed(1)
-        rows = torch.as_tensor(draw()).float()
-        train, held_out = rows[torch.randperm(len(rows))[: len(rows) // 2 * 2]].chunk(2)
-        noise, scale, cells = torch.randn_like(train), train.std(0).clamp_min(1e-2), []
-        for method in METHODS.values():
-            start = time.process_time()
-            moved = method(noise, train)
-            took = time.process_time() - start
-            ratio = w2(moved / scale, held_out / scale) / w2(train / scale, held_out / scale)
-            cells.append(f"{ratio:.2f} in {took:.1f} s{remark(name, moved, train, held_out)}")
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    for name in TARGETS:
+        print(f"| {name} | {' | '.join(cell(name, m) for m in METHODS.values())} |", flush=True)
+
+    names = ["moons", "40 units away", "three distant modes"]
+    print(f"\n| Divergence | {' | '.join(names)} | One field |\n|---|" + "---|" * 4)
+    for divergence in DIVERGENCES:
+        method = partial(fl.flow, estimator=fl.LocalLinear(divergence))
+        cells = [*(cell(name, method) for name in names), duration(field(2, divergence))]
+        print(f"| `{divergence}` | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -183,6 +183,8 @@ def test_bad_samples_are_named(call, x, y):
             call(particles, target)
     with pytest.raises(TypeError, match="from_numpy"):
         call(x, np.zeros((3, 3)))
+    with pytest.raises(TypeError, match=r"target\[0\]"):
+        call(x, [y])
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def main():
 
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     curves, bars = figure.subplots(1, 2)
-    print("| Method | Relative squared error |\n|---|--:|")
+    print("| Method | Relative squared error | Median |\n|---|--:|--:|")
     for name, method in methods.items():
         errors = []
         for seed in range(seeds):
@@ -90,7 +90,7 @@ def main():
             errors.append((field - truth).square().sum() / truth.square().sum())
         mean, error = torch.stack(errors).mean(), torch.stack(errors).std() / seeds**0.5
         bars.barh(name, mean, xerr=error, color=curves.plot(at, field, linewidth=1)[0].get_color())
-        print(f"| {name} | {mean:.3f} ± {error:.3f} |")
+        print(f"| {name} | {mean:.3f} ± {error:.3f} | {torch.stack(errors).quantile(0.5):.3f} |")
     curves.plot(at, truth, "k--", label="truth")
     curves.set(xlabel="x", ylabel="∇log(p/q)")
     curves.legend()

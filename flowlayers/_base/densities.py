@@ -13,7 +13,7 @@ from flowlayers._base.samples import NotFinite, Samples, all_finite
 
 _SUPPORT = (
     "If the density has bounded support, flow in unconstrained coordinates "
-    "(see torch.distributions.biject_to)."
+    "(see torch.distributions.biject_to); if it overflows, start the particles nearer to its mode."
 )
 
 
@@ -61,7 +61,8 @@ def scores_at(target: Any, points: Tensor) -> tuple[Tensor, Tensor | None]:
         if readable(scores) and not bool(scores.any()) and not _tracks_input(target, rows):
             raise ValueError(
                 "The target's log-density passes no gradient to its input. Write it in "
-                "differentiable torch operations, without detach, or pass fl.Score(its gradient)."
+                "differentiable torch operations, without detach, or pass fl.Score(its gradient). "
+                "If it is the density itself, take its logarithm."
             )
         log_p = log_p.to(points.dtype).reshape(points.shape[:2])
     return scores.to(points.dtype).reshape(points.shape), log_p

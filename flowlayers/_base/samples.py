@@ -178,6 +178,10 @@ def _require_tensor(name: str, value: Any) -> None:
         return
     if callable(value) or isinstance(value, torch.distributions.Distribution):
         way_out = "A target known by its density needs fl.NadarayaWatson() or fl.SVGD()."
+    elif hasattr(value, "to_numpy"):
+        way_out = f"Convert it with torch.tensor({name}.to_numpy(float))."
+    elif isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        way_out = f"If it is a batch of a TensorDataset, pass {name}[0]; if rows, torch.stack them."
     else:
         way_out = f"Convert it with torch.as_tensor({name}), or torch.from_numpy for NumPy arrays."
     raise TypeError(f"{name} must be a torch.Tensor; got {type(value).__name__}. {way_out}")

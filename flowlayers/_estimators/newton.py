@@ -22,7 +22,7 @@ from flowlayers._kernels.local import Kernel, Moments
 _MOST_EVALUATIONS = 80
 # An accelerator is never asked whether it is done, so it takes a fixed number.
 _DEVICE_EVALUATIONS, _DEVICE_EVALUATIONS_EXPONENTIAL = 24, 10
-_DIRECTION_TOLERANCE = 0.02  # of conjugate gradients; the next step mends what they leave
+_DIRECTION_TOLERANCE = 0.05  # of conjugate gradients; the next step mends what they leave
 _OVERSHOOT = 0.3  # A step stands unless the slope at its end is below −this × that at its start.
 
 

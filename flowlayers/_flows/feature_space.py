@@ -21,6 +21,7 @@ from flowlayers._base.samples import (
     check_cloud,
     check_rows_finite,
 )
+from flowlayers._base.state import VersionedModule
 from flowlayers._estimators.base import Estimate, Estimator, require_finite_result
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._kernels.linear import conjugate_gradients
@@ -36,7 +37,7 @@ _NO_SECOND_DERIVATIVE = (
 )
 
 
-class FeatureSpace(nn.Module):
+class FeatureSpace(VersionedModule):
     """An estimator that works on features z = feature_map(x), where local fits are stronger.
 
     Called as an estimator it returns the paper's field, Jᵀw, with w the field among the features

@@ -97,7 +97,7 @@ def flow(
 
         stepper.refit(replace(start, points=points), target, index)
         move = move_at(points) if driver is None else driver.move(points, move_at)
-        if steps is None and (share := momentum(move.on_lattice, move.greatest_unrest())):
+        if steps is None and (share := momentum(move.coarse, move.greatest_unrest())):
             carried = share * (points - previous).nan_to_num()
             move = move._replace(displacement=move.displacement + carried)
         previous, points = points, advanced(points, move, index, hook)

@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
+from torch.autograd.function import once
 
 from flowlayers._base.checks import count
 from flowlayers._base.densities import is_density
 from flowlayers._base.devices import exact, result_dtype, working_dtype
 from flowlayers._base.groups import Group, merge, split, typical
-from flowlayers._base.notices import once
+from flowlayers._base.notices import once, warn
 from flowlayers._base.queue import latest, restored, stored
 from flowlayers._base.samples import Pair, Samples, as_samples, check_cloud, check_pair
 from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
@@ -92,7 +92,14 @@ class FlowLoss(VersionedModule):
                 return space._target_features(sample, as_samples("generated", generated).points)
             return sample
 
+        swapped = torch.is_grad_enabled() and _is_trained(target) and not _is_trained(generated)
         with torch.no_grad(), exact(device), once(self._warned):
+            if swapped:
+                warn(
+                    "swapped",
+                    "FlowLoss passes gradients to its first argument alone, but only the second "
+                    "has any. The order is loss(generated, target).",
+                )
             particles, shares = self._everyone("generated", ours, device)
             cloud = check_cloud("generated", particles)
             goal = target if is_density(target) else self._everyone("target", theirs, device)[0]
@@ -138,6 +145,10 @@ class FlowLoss(VersionedModule):
         stepper.warned = self._warned
         push = stepper.move(particles, target, 0.0 if stepper.anneals else 1.0, 1).displacement
         return push if push.ndim == 3 else push[None]
+
+
+def _is_trained(sample: Any) -> bool:
+    return bool(getattr(getattr(sample, "points", sample), "requires_grad", False))
 
 
 def _over_scales(estimator: SampleEstimator | None, pair: Pair, shared: bool) -> Tensor:

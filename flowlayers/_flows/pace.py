@@ -17,10 +17,10 @@ def settled_pace(progress: float, unrest: float) -> float:
     return min(progress + max(_FASTEST / (1 + min(unrest / _CALM, 1e3) ** 2), _SLOWEST), 1.0)
 
 
-def momentum(on_lattice: bool, unrest: float) -> float:
+def momentum(coarse: bool, unrest: float) -> float:
     """How much of the last step a flow with a free number of steps takes again.
 
     Samples large enough for a lattice reveal errors in the shares of modes that plain steps
     would take thousands of steps to mend. It waits until the first, long steps are over.
     """
-    return 0.9 if on_lattice and unrest < 0.015 else 0.0
+    return 0.9 if coarse and unrest < 0.015 else 0.0

@@ -66,10 +66,10 @@ def jitter(particles: Cloud, spread: Tensor) -> Tensor:
 
 
 def _column_scale(pair: Pair) -> Tensor:
-    """The target's deviations. Where it is constant, the particles' distance from it."""
+    """The target's deviations. Where it is constant, a part of the particles' distance from it."""
     spread = pair.target.variance().sqrt()
     distance = pair.particles.average((pair.particles.points - pair.target.mean()).square()).sqrt()
-    return torch.where(spread > 0, spread, torch.where(distance > 0, distance, 1))
+    return torch.where(spread > 0, spread, torch.where(distance > 0, distance / 10, 1))
 
 
 def _final_bandwidth(target: Cloud, start: Tensor) -> Tensor:

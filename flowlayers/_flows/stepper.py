@@ -19,6 +19,7 @@ from flowlayers._estimators.from_samples import SampleEstimator, harmonic_mean
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._flows.feature_space import FeatureSpace, View
 from flowlayers._flows.plan import Plan, jitter, measure, rescaled
+from flowlayers._flows.stragglers import rescued, warn_if_unsettled
 from flowlayers._flows.whitening import Frame, damped, spread_of, whitening
 from flowlayers._kernels.distributed import (
     broadcast,
@@ -35,6 +36,7 @@ from flowlayers._kernels.neighbours import neighbour_distance
 _PROXIMAL_STEP = 3.0  # in squared bandwidths
 _EULER_STEP = 0.1  # in local variances
 _FEW_ROWS = 64
+_WHOLE_RUN = 50  # Nobody expects fewer steps than this to arrive.
 
 
 class Move(NamedTuple):
@@ -44,7 +46,7 @@ class Move(NamedTuple):
     bandwidth: Tensor  # (batch,), in the coordinates that the step was taken in
     effective_size: Tensor  # (batch,), the particles' mean
     unrest: Tensor  # (batch,), the step's root mean square length in bandwidths
-    on_lattice: bool = False
+    coarse: bool = False  # taken on a lattice, with a kernel that covers much of the sample
 
     def greatest_unrest(self) -> float:
         """Read on the host, for `settled_pace`."""
@@ -118,17 +120,18 @@ class Stepper:
             estimator = NadarayaWatson() if is_density(target) else LocalLinear()
         if estimator._uses_scores and world_size(self.shared) > 1:
             # Each rank's log-density may rest on its own mini-batch.
-            (pair, _), _ = together(
+            (pair, log_p), _ = together(
                 lambda: estimator._pair(particles, target, None), lambda _: None
             )
             scores = mean_over_ranks(pair.target.points)
             pair = pair._replace(target=pair.target._replace(points=scores))
+            log_p = None if log_p is None else mean_over_ranks(log_p)
         else:
-            pair, _ = estimator._pair(particles, target, None)
+            pair, log_p = estimator._pair(particles, target, None)
         if index == 0 and not self.anneals:
             _warn_if_collapsed(pair.particles)
         if not isinstance(estimator, SampleEstimator):
-            move, spread = self._towards_density(estimator, pair, progress), None
+            move, spread = self._towards_density(estimator, pair, log_p, progress, index), None
         else:
             move, spread = self._towards_samples(estimator, pair, progress, index), pair.target
         if index > 0 or not self.anneals:
@@ -163,16 +166,22 @@ class Stepper:
         move = _described(step * field.velocity, field, bandwidth, pair.particles)
         # Where fits rest on few rows, what moves the particles is noise, and waiting copies rows.
         rows = [1 / cloud.masses().detach().square().sum(-1) for cloud in pair[:2]]
-        few = (harmonic_mean(*rows) / (4 * max(len(groups), 1))).clamp_max(_FEW_ROWS)
+        size = harmonic_mean(*rows) / max(len(groups), 1)
+        few = (size / 4).clamp_max(_FEW_ROWS)
         trust = 1 / (1 + (few / move.effective_size.clamp_min(1)) ** 6)
         return move._replace(
             displacement=move.displacement * scale,
             unrest=move.unrest * trust,
-            on_lattice=any(group.read is not None for group in groups),
+            coarse=any(group.read is not None for group in groups)
+            and bool(move.effective_size > size / 20),
         )
 
-    def _towards_density(self, estimator: Estimator, pair: Pair, progress: float) -> Move:
-        cloud = pair.particles
+    def _towards_density(
+        self, estimator: Estimator, pair: Pair, log_p: Tensor | None, progress: float, index: int
+    ) -> Move:
+        cloud = particles = pair.particles
+        if self.anneals and self.proximal and progress == 1 and index >= _WHOLE_RUN:
+            warn_if_unsettled(cloud, pair.target.points)
         if self.anneals and self.proximal:
             frame = whitening(cloud)
             cloud = cloud._replace(points=frame.whiten(cloud.points - cloud.mean()))
@@ -202,9 +211,12 @@ class Stepper:
         else:
             change = step * field.velocity
         move = _described(change, field, bandwidth, cloud)
+        change = frame.restore(change)
         if untuned and self.anneals:  # Shorter steps at the end average out a mini-batch's noise.
             change = change * min(max((1 - progress) / 0.3, 0.1), 1) ** 2
-        return move._replace(displacement=frame.restore(change))
+            if log_p is not None and index > 0:
+                change = rescued(particles, log_p, change, index)
+        return move._replace(displacement=change)
 
     def _step(self, particles: Cloud, bandwidth: Tensor) -> Tensor:
         """The step size, (batch, 1, 1), where `default_request` does not set it."""

@@ -212,9 +212,10 @@ class Moments:
         def solve(weights: Tensor, _: Tensor, mean: Tensor, rhs: Tensor, ridge: Tensor) -> Tensor:
             if axes is not None:
                 mean, rhs = mean @ axes, rhs @ axes
+            buffer = torch.empty_like(weights)
 
             def product(v: Tensor) -> Tensor:
-                return covariance_product(weights, y, mean, v).addcmul_(ridge, v)
+                return covariance_product(weights, y, mean, v, buffer).addcmul_(ridge, v)
 
             most = min(3 * y.shape[-1], 300)
             solution = conjugate_gradients(product, rhs, guess + ridge, tolerance, most)

@@ -10,9 +10,11 @@ from flowlayers._base.devices import exact
 from flowlayers._kernels.tiles import logit_tiles, weight_tiles
 
 
-def covariance_product(weights: Tensor, y: Tensor, mean: Tensor, v: Tensor) -> Tensor:
+def covariance_product(
+    weights: Tensor, y: Tensor, mean: Tensor, v: Tensor, buffer: Tensor | None = None
+) -> Tensor:
     """C v = Σ a (y − mean) ((y − mean) · v) for one tile of weights, in two matrix products."""
-    along = torch.bmm(v, y.mT).sub_((mean * v).sum(-1, keepdim=True))
+    along = torch.bmm(v, y.mT, out=buffer).sub_((mean * v).sum(-1, keepdim=True))
     along = along * weights if torch.is_grad_enabled() else along.mul_(weights)
     return torch.bmm(along, y) - along.sum(-1, keepdim=True) * mean
 

@@ -157,7 +157,9 @@ class ParticleFlow(pl.Callback):
                 return targets.from_batch(batch, self.particles.samples.labels is not None)
             if isinstance(source, str):
                 source = targets.from_name(source, outputs, batch, pl_module)
-            return source(batch) if callable(source) and not self._is_density(source) else source
+            if callable(source) and not self._is_density(source):
+                return targets.from_function(source, batch)
+            return source
 
         left = batches_left(trainer, batch_idx)
         left = None if left is None else left // self.every_n_batches

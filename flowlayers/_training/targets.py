@@ -1,6 +1,6 @@
 """Finding the particles in a model, and a step's target in what training gives."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -44,6 +44,21 @@ def from_name(name: str, outputs: Any, batch: Any, module: nn.Module) -> Any:
         f"target={name!r} is not a key of training_step's output, which has {keys}, nor an "
         f"attribute of the model. Return {{'loss': loss, {name!r}: ...}} from training_step."
     )
+
+
+def from_function(function: Callable[[Any], Any], batch: Any) -> Any:
+    """`function(batch)`. A log-density in its place is a likely slip, so errors mention it."""
+    hint = "If it is a log-density, give ParticleFlow estimator=fl.NadarayaWatson()."
+    try:
+        target = function(batch)
+    except (AttributeError, IndexError, TypeError) as error:
+        raise TypeError(f"Calling target(batch) failed: {error}. {hint}") from error
+    if isinstance(target, Tensor) and target.ndim == 1:
+        raise ValueError(
+            f"target(batch) must give a sample (n, d); got shape {tuple(target.shape)}. For points "
+            f"on a line, use unsqueeze(-1). {hint}"
+        )
+    return target
 
 
 def without_copies(fixed: Samples, images: bool) -> Samples:

@@ -74,6 +74,26 @@ def test_a_mini_batch_log_density_is_sampled():
     assert (20 * moved.std(0) - 1).abs().max() < 0.25
 
 
+def normal_model(data):
+    """The log-posterior of a mean and a log scale, which is a funnel."""
+    return lambda p: -len(data) * p[:, 1] - ((data - p[:, :1]) / p[:, 1:].exp()).square().sum(1) / 2
+
+
+@pytest.mark.parametrize(("mean", "scale"), [(170, 10), (0.01, 0.002)])
+@pytest.mark.filterwarnings("error:The flow has ended")
+def test_no_particle_is_stranded_in_a_funnel(mean, scale):
+    data = mean + scale * torch.randn(30)
+    moved = fl.flow(torch.randn(200, 2), normal_model(data), steps=250)[:, 0]
+    deviation = data.std() * (29 / 27 / 30) ** 0.5  # of Student's t
+    assert (moved.mean() - data.mean()).abs() < 0.1 * deviation
+    assert float(moved.std() / deviation) == pytest.approx(1, abs=0.1)
+
+
+def test_a_flow_that_has_not_reached_its_density_says_so():
+    with pytest.warns(UserWarning, match="does not fit"):
+        fl.flow(torch.randn(100, 2), normal_model(1e5 + torch.randn(30)), steps=55)
+
+
 def test_euler_is_the_papers_update_and_the_limit_of_proximal():
     x, y = torch.randn(2, 80, 2, dtype=torch.float64)
     estimator = fl.LocalLinear(bandwidth=1.0)

@@ -62,6 +62,11 @@ def test_the_queue_adds_recent_rows_in_training_only_and_is_saved():
     assert loaded(x, c) == plain(x, torch.cat([b, c]))
 
 
+def test_swapped_arguments_get_a_warning():
+    with pytest.warns(UserWarning, match="The order is"):
+        fl.FlowLoss()(torch.randn(9, 2), torch.randn(9, 2, requires_grad=True))
+
+
 def test_the_layer_is_the_flow():
     x, y = torch.randn(2, 40, 2)
     assert torch.equal(fl.FlowLayer(steps=4)(x, y), fl.flow(x, y, steps=4))

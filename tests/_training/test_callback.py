@@ -159,6 +159,12 @@ def test_wrong_names_list_the_right_ones():
         fitted(fl.ParticleFlow("particles", "dubled"))
 
 
+@pytest.mark.parametrize("data", [DATA, TensorDataset(DATA)])
+def test_a_log_density_without_its_estimator_is_pointed_to_it(data):
+    with pytest.raises((TypeError, ValueError), match="NadarayaWatson"):
+        fitted(fl.ParticleFlow("particles", standard_log_density), data=loader(data, 20))
+
+
 def test_step_serves_fabric():
     from lightning import Fabric
 

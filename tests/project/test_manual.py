@@ -1,0 +1,54 @@
+"""Every code block of the manual and every example runs, and every link leads somewhere."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANY_DEVICES = ROOT / "examples" / "many_devices.py"
+EXAMPLES = [
+    path
+    for path in sorted(ROOT.glob("examples/**/*.py"))
+    if "def main(" in path.read_text(encoding="utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_a_page_runs_and_its_links_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "manual"}
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        exec(compile(block, page.name, "exec"), namespace)
+    links = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", re.sub(r"(?s)```.*?```", "", text))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
+def test_an_example_runs(example, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(example.parent)
+    monkeypatch.setattr(sys, "argv", [example.name, "--quick", "--output", "pictures"])
+    runpy.run_path(str(example), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed or list(tmp_path.glob("pictures/*.png"))
+    assert not re.search(r"\bnan\b", printed)
+
+
+def test_the_example_for_many_devices_runs_on_two_processes(tmp_path):
+    command = [sys.executable, MANY_DEVICES, "fit", "--config", MANY_DEVICES.with_suffix(".yaml")]
+    result = subprocess.run(
+        [*command, "--trainer.max_epochs=1"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert result.returncode == 0, result.stderr
+    assert len(list(tmp_path.glob("**/epoch=0-step=8.ckpt"))) == 1  # 2048 rows, 2 × 128 a step
