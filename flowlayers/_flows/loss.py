@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once
+from torch.autograd.function import once_differentiable
 
 from flowlayers._base.checks import count
 from flowlayers._base.densities import is_density

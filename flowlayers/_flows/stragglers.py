@@ -30,7 +30,7 @@ def rescued(particles: Cloud, log_p: Tensor, change: Tensor, draw: int) -> Tenso
 
 
 def warn_if_unsettled(particles: Cloud, scores: Tensor) -> None:
-    """For a sample of the target, Stein's identity gives E[(mean − x) ∇log p] = 1 in each column."""
+    """Under the target, Stein's identity gives E[(mean − x) ∇log p] = 1 in each column."""
     _, n, d = scores.shape
     stein = particles.average((particles.mean() - particles.points) * scores).detach()
     if n > 10 * d and readable(stein) and bool(((stein < 0.25) | (stein > 4)).any()):
