@@ -131,11 +131,11 @@ def test_observed_cells_and_range_are_kept(options, dtype):
     assert table.tobytes() == before.tobytes()
 
 
-def test_a_draw_that_stops_at_a_bound_is_exactly_the_bound():
+def test_draws_keep_exact_zeros_where_half_the_values_are_zero():
     table = hide(correlated(60).clip(min=0), 0.3)
     table[:, 0] = correlated(60)[:, 0]
     drawn = FlowImputer(random_state=0).fit(table).sample(table, 8)[:, np.isnan(table)]
-    assert (drawn == 0).any() and not ((drawn > 0) & (drawn < 1e-6)).any()
+    assert (drawn == 0).mean() > 0.25 and not ((drawn > 0) & (drawn < 1e-6)).any()
 
 
 def test_given_bounds_replace_the_observed_range():

@@ -43,13 +43,16 @@ def fitted(frame):
 @pytest.mark.parametrize("draw", [False, True])
 def test_names_index_dtypes_and_cells_are_kept(truth, frame, fitted, draw):
     before = frame.copy()
-    filled = fitted.sample(frame, 2)[1] if draw else fitted.transform(frame)
+    results = fitted.sample(frame, 20) if draw else [fitted.transform(frame)]
+    filled = results[-1]
     assert not filled.isna().any().any()
     pd.testing.assert_frame_equal(filled.mask(frame.isna().to_numpy()), before, check_exact=True)
     pd.testing.assert_frame_equal(frame, before)
     assert set(filled.colour) == {"red", "blue"} and set(map(type, filled.flag)) == {bool}
     for name in ("large", "grade", "flag"):
-        right = filled[name].to_numpy() == truth[name].to_numpy()
+        right = np.mean(
+            [result[name].to_numpy() == truth[name].to_numpy() for result in results], 0
+        )
         assert right[frame[name].isna()].mean() > 0.8
 
 

@@ -23,6 +23,7 @@ def columnwise_flow(
     moving: int | None = None,
     caution: float = 0.0,
     hold: MomentHold | None = None,
+    pinned: Tensor | None = None,
     progress: bool = False,
 ) -> Tensor:
     """Move the missing cells of a filled `table`.
@@ -44,13 +45,14 @@ def columnwise_flow(
         caution: a cell moves at half speed when this many other particles are near it. A few
             particles can match the target's local means only by giving up their spread.
         hold: applied to the moving rows after each step.
+        pinned: (moving, d), filled cells that stay where they are.
     """
     n, d = table.shape
     low, high, residual_map = (t.float() for t in (*bounds, residual_map))
     points = torch.where(missing, table.clamp(*bounds), table).float()
     groups = torch.cat([~missing, missing], 1).float()
     own = torch.arange(n, device=table.device)[:moving]
-    free = missing[:moving]
+    free = missing[:moving] if pinned is None else missing[:moving] & ~pinned
     narrowing = min(5 * d / (n / 2), 1) ** (1 / max(steps - 1, 1))
     with exact(table.device):
         for step in steps_of(range(steps), "Flow", progress):

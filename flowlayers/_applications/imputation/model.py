@@ -20,6 +20,7 @@ STEPS = {"columnwise": 20, "paper": 50}  # the methods, and how many steps each 
 MOST_FEATURES = 1024  # Every row costs a factorisation of up to this size.
 _BLOCK = 2048  # rows that flow together
 _CAUTION = 20.0  # Fewer particles than this, or than two a feature, are moved gently.
+_ATOM = 0.1  # A bound that this share of a column sits on is a value in its own right.
 _POOL = 16  # draws from which a table's expected covariance is taken
 _FEWEST_OBSERVED = 32  # Each column keeps this many cells when the reference is a subset.
 
@@ -152,7 +153,14 @@ class Imputer(NamedTuple):
             moving=len(rows),
             caution=min(2 * rows.shape[1], _CAUTION),
             hold=hold,
+            pinned=self._on_atoms(start.clamp(*bounds)),
         )
+
+    def _on_atoms(self, rows: Tensor) -> Tensor:
+        """The cells that sit on a much used bound, such as zero. A flow would smear them."""
+        bounds, observed = torch.stack(self.coding.bounds())[:, None], ~self.missing
+        counts = (((self.reference[0] - bounds).abs() < 1e-3) & observed).sum(1, keepdim=True)
+        return ((rows == bounds) & (counts > 1) & (counts >= _ATOM * observed.sum(0))).any(0)
 
     def _twins(self, rows: Tensor) -> Tensor:
         """For each row, the first reference row with the same cells and gaps, or -1.
