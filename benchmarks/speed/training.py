@@ -39,14 +39,21 @@ class Timed(fl.ParticleFlow):
 
 
 def overhead():
-    # Forward KL has a closed form, so the step and the bare call do the same fit.
+    # With a closed form or a step size, the step and the bare call do the same fit.
+    yield callback_step("backward KL", "backward_kl", None)
+    yield callback_step("backward KL, `step_size=0.001`", "backward_kl", 0.001)
+    yield callback_step("forward KL", "forward_kl", None)
+
+
+def callback_step(name, divergence, step_size):
     x, y = gaussians(2000, 2)
-    callback = Timed("particles", y, fl.LocalLinear("forward_kl", bandwidth=0.7 * 2**0.5))
+    estimator = fl.LocalLinear(divergence, bandwidth=0.7 * 2**0.5)
+    callback = Timed("particles", y, estimator, step_size=step_size)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     trainer = pl.Trainer(max_epochs=1, callbacks=[callback], enable_model_summary=False, **quiet)
     trainer.fit(Idle(x), range(100))
     ours, bare = map(statistics.median, (callback.ours, callback.bare))
-    yield Row("a step of the callback", ours, "a bare estimator call", bare)
+    return Row(f"a step of the callback, {name}", ours, "a bare estimator call", bare)
 
 
 def rank_step(rank, ranks, store, results):

@@ -31,7 +31,9 @@ from flowlayers._kernels.distributed import (
 from flowlayers._kernels.neighbours import median_square_distance
 from flowlayers._kernels.subsets import subset
 
-_SCALES = (0.4, 0.2, 0.1, 0.05)  # times the median rule between the two samples
+# Bandwidths, times the median rule between the two samples. An estimator's are wider: without
+# balancing, a narrow kernel sees little but the particle itself, and shrinks the sample.
+_SCALES, _ESTIMATOR_SCALES = (0.3, 0.12, 0.05, 0.02), (0.8, 0.4, 0.2)
 _MEDIAN_ROWS = 64
 
 
@@ -161,8 +163,7 @@ def _over_scales(estimator: SampleEstimator | None, pair: Pair, shared: bool) ->
         push = merge(groups, parts, torch.zeros_like(pair.queries.points))
     else:
         steps = []
-        # Without balancing, a narrow kernel sees little but the particle itself, and shrinks them.
-        for bandwidth in (2 * scale * median for scale in _SCALES[:-1]):
+        for bandwidth in (scale * median for scale in _ESTIMATOR_SCALES):
             request = default_request(estimator, bandwidth)
             assert request.step is not None
             steps.append(estimator._field(pair, groups, bandwidth, request).velocity * request.step)

@@ -1,5 +1,6 @@
 """The default field of `FlowLoss`: kernel means in which every row pulls equally hard."""
 
+import statistics
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -21,9 +22,10 @@ def balanced_displacement(
     particle is near pulls as hard as any other, and no mode is forgotten. All bandwidths share
     one tile of distances.
     """
-    unit = min(scales) * length
+    middle = statistics.geometric_mean(scales)
+    unit = middle * length
     group = in_bandwidths(group, unit)
-    rates = [LOG2E * (min(scales) / scale) ** 2 for scale in scales]
+    rates = [LOG2E * (middle / scale) ** 2 for scale in scales]
     sides, m = (group.target, group.particles), group.target.points.shape[1]
     rows = torch.cat([side.points for side in sides], 1)
     half_squares = rows.square().sum(-1, keepdim=True) / 2

@@ -22,7 +22,6 @@ _OPTIONS: dict[str, Any] = {
     "realize_reads_threshold": 1000,
     "realize_opcount_threshold": 1000,
     "realize_acc_reads_threshold": 1000,
-    "cpp.enable_floating_point_contract_flag": "fast",
     "cpp.dynamic_threads": True,
 }
 _failed: set[str] = set()  # kinds of device on which compiling did not work
@@ -76,7 +75,12 @@ def _run(points: Tensor, columns: Tensor) -> Tensor:
 def _kernels(*_: str | int) -> list[Callable]:
     """Each width gets its own copy of the code, since torch limits the variants of one function."""
     copies = (types.FunctionType(f.__code__.replace(), globals()) for f in (_peaks, _sums))
-    return [torch.compile(f, fullgraph=True, dynamic=False, options=_OPTIONS) for f in copies]
+    from torch._inductor import config
+
+    # Multiplications and additions may fuse. Older releases of torch take a flag, not a word.
+    flag = isinstance(config.cpp.enable_floating_point_contract_flag, bool)
+    options = _OPTIONS | {"cpp.enable_floating_point_contract_flag": flag or "fast"}
+    return [torch.compile(f, fullgraph=True, dynamic=False, options=options) for f in copies]
 
 
 def _peaks(points: Tensor, columns: Tensor) -> Tensor:

@@ -1,7 +1,11 @@
 """scikit-learn estimators for arrays and DataFrames. Needs the `sklearn` extra."""
 
-from flowlayers.sklearn._adapter import FlowAdapter
-from flowlayers.sklearn._classifier import FlowClassifier
-from flowlayers.sklearn._imputer import FlowImputer
+from flowlayers._base.extras import require
+
+require("sklearn", "sklearn")
+
+from flowlayers.sklearn._adapter import FlowAdapter  # noqa: E402
+from flowlayers.sklearn._classifier import FlowClassifier  # noqa: E402
+from flowlayers.sklearn._imputer import FlowImputer  # noqa: E402
 
 __all__ = ["FlowAdapter", "FlowClassifier", "FlowImputer"]

@@ -265,7 +265,7 @@ def test_a_refitted_map_resumes_from_a_checkpoint(tmp_path):
         fitter = trainer(
             fl.ParticleFlow("particles", None, space, anneal_steps=6), max_epochs=epochs
         )
-        fitter.fit(model, loader(noise(2, 30, 3) + 2), ckpt_path=checkpoint, weights_only=True)
+        fitter.fit(model, loader(noise(2, 30, 3) + 2), ckpt_path=checkpoint)
         fitter.save_checkpoint(tmp_path / f"{epochs}.ckpt")
         return model.particles.points, s.basis
 

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from reference import kernel, relative, standard_log_density
+from reference import relative, standard_log_density
 from torch import nn
 
 import flowlayers as fl
@@ -12,11 +12,10 @@ def test_the_default_loss_matches_its_dense_formula(device):
     median = (torch.cdist(x, y).square().median() / 2).sqrt()
 
     def pull(rows, bandwidth):
-        k = kernel(x, rows, bandwidth)
-        k = k / k.sum(0)
-        return k / k.sum(1, keepdim=True) @ rows.double()
+        logits = -torch.cdist(x.double(), rows.double()).square() / (2 * bandwidth**2)
+        return logits.log_softmax(0).softmax(1) @ rows.double()
 
-    push = sum(pull(y, s * median) - pull(x, s * median) for s in (0.4, 0.2, 0.1, 0.05)) / 4
+    push = sum(pull(y, s * median) - pull(x, s * median) for s in (0.3, 0.12, 0.05, 0.02)) / 4
     generated, target = x.to(device).clone().requires_grad_(), y.to(device).clone().requires_grad_()
     loss = fl.FlowLoss()(generated, target)
     loss.backward()

@@ -3,8 +3,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import flowlayers
 
 PACKAGE = Path(flowlayers.__file__).parent
@@ -47,24 +45,19 @@ def test_imports_point_downwards():
     assert upwards == []
 
 
-def test_the_core_is_silent_and_needs_no_extra():
-    script = """
+WITHOUT_EXTRAS = """
 import sys
-extras = ("sklearn", "matplotlib", "pandas", "ot")
-import lightning.pytorch, torchmetrics
-before = set(sys.modules)
-import flowlayers.metrics
-assert not [name for name in set(sys.modules) - before if name.split(".")[0] in extras]
+import pytest
+sys.modules.update(dict.fromkeys(["sklearn", "matplotlib", "pandas", "ot", "scipy"]))
+import torch, flowlayers as fl, flowlayers.metrics, flowlayers.plots
+fl.flow(torch.eye(3), torch.eye(3) + 1, steps=2)
+with pytest.raises(ImportError, match=r"pip install .*\\[plots\\]"):
+    flowlayers.plots.scatter(torch.eye(2))
+with pytest.raises(ImportError, match=r"pip install .*\\[sklearn\\]"):
+    import flowlayers.sklearn
 """
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+
+
+def test_the_core_is_silent_without_extras_and_a_missing_one_gives_its_command():
+    result = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
-
-
-def test_a_missing_extra_gives_the_command_that_installs_it(monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
-    with pytest.raises(ImportError, match=r"pip install .*\[plots\]"):
-        flowlayers.plots.scatter(None)
-    monkeypatch.delitem(sys.modules, "flowlayers.sklearn", raising=False)
-    monkeypatch.setitem(sys.modules, "sklearn", None)
-    with pytest.raises(ImportError, match=r"pip install .*\[sklearn\]"):
-        __import__("flowlayers.sklearn")

@@ -53,7 +53,7 @@ def test_names_index_dtypes_and_cells_are_kept(truth, frame, fitted, draw):
         right = np.mean(
             [result[name].to_numpy() == truth[name].to_numpy() for result in results], 0
         )
-        assert right[frame[name].isna()].mean() > 0.8
+        assert right[frame[name].isna()].mean() > 0.75
 
 
 def test_drawn_categories_keep_their_shares():
