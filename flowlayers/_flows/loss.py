@@ -33,7 +33,7 @@ from flowlayers._kernels.subsets import subset
 
 # Bandwidths, times the median rule between the two samples. An estimator's are wider: without
 # balancing, a narrow kernel sees little but the particle itself, and shrinks the sample.
-_SCALES, _ESTIMATOR_SCALES = (0.3, 0.12, 0.05, 0.02), (0.8, 0.4, 0.2)
+_SCALES, _ESTIMATOR_SCALES = (0.4, 0.2, 0.1, 0.05), (0.8, 0.4, 0.2)
 _MEDIAN_ROWS = 64
 
 

@@ -15,7 +15,7 @@ def test_the_default_loss_matches_its_dense_formula(device):
         logits = -torch.cdist(x.double(), rows.double()).square() / (2 * bandwidth**2)
         return logits.log_softmax(0).softmax(1) @ rows.double()
 
-    push = sum(pull(y, s * median) - pull(x, s * median) for s in (0.3, 0.12, 0.05, 0.02)) / 4
+    push = sum(pull(y, s * median) - pull(x, s * median) for s in (0.4, 0.2, 0.1, 0.05)) / 4
     generated, target = x.to(device).clone().requires_grad_(), y.to(device).clone().requires_grad_()
     loss = fl.FlowLoss()(generated, target)
     loss.backward()
