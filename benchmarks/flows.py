@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 import flowlayers as fl
 from benchmarks.quality import nearest_distance, w2
 from benchmarks.speed.fields import field
-from benchmarks.speed.timing import duration
+from benchmarks.speed.timing import duration, seconds
 from benchmarks.speed.training import Idle
 
 DIVERGENCES = [
@@ -101,7 +101,7 @@ def main():
     print(f"\n| Divergence | {' | '.join(names)} | One field |\n|---|" + "---|" * 4)
     for divergence in DIVERGENCES:
         method = partial(fl.flow, estimator=fl.LocalLinear(divergence))
-        cells = [*(cell(name, method) for name in names), duration(field(2, divergence))]
+        cells = [*(cell(name, method) for name in names), duration(seconds(field(2, divergence)))]
         print(f"| `{divergence}` | {' | '.join(cells)} |", flush=True)
 
 

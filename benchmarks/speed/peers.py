@@ -64,8 +64,7 @@ def losses():
         backends["online"] = "the same with KeOps"
     for n in (256, N):
         for d in (2, 64):
-            ours = seconds(partial(backward, fl.FlowLoss(), *gaussians(n, d)))
             for backend, name in backends.items():
-                sinkhorn = SamplesLoss("sinkhorn", backend=backend)
-                theirs = seconds(partial(backward, sinkhorn, *gaussians(n, d)))
+                both = fl.FlowLoss(), SamplesLoss("sinkhorn", backend=backend)
+                ours, theirs = (seconds(partial(backward, loss, *gaussians(n, d))) for loss in both)
                 yield Row(f"`FlowLoss`, n = {n}, d = {d}", ours, name, theirs)

@@ -33,13 +33,18 @@ def once(work):
     return time.perf_counter() - start
 
 
-def seconds(work, budget=0.5):
-    """The median of at least three runs, after one that warms up."""
-    work()
-    times = []
-    while len(times) < 3 or sum(times) < budget:
-        times.append(once(work))
-    return statistics.median(times)
+def seconds(work):
+    return in_turn(work, budget=0.5)[0]
+
+
+def in_turn(*works, budget=2.0):
+    """The median time of each, once warm. They alternate, so a drift in speed hits all alike."""
+    for work in works:
+        work()
+    rounds = []
+    while len(rounds) < 3 or sum(map(sum, rounds)) < budget:
+        rounds.append([once(work) for work in works])
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
 def gaussians(n, d):
@@ -50,6 +55,6 @@ def gaussians(n, d):
 
 
 def one_pass(n, d):
-    """Seconds for fused attention over n × n pairs, at the narrowest width that fits d + 1."""
+    """Fused attention over n × n pairs, at the narrowest width that fits d + 1."""
     rows = torch.randn(1, 1, n, (d + 8) // 8 * 8)
-    return seconds(lambda: F.scaled_dot_product_attention(rows, rows, rows))
+    return lambda: F.scaled_dot_product_attention(rows, rows, rows)

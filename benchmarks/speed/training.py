@@ -2,7 +2,6 @@
 
 import statistics
 import tempfile
-import time
 from functools import partial
 
 import lightning.pytorch as pl
@@ -56,24 +55,25 @@ def callback_step(name, divergence, step_size):
     return Row(f"a step of the callback, {name}", ours, "a bare estimator call", bare)
 
 
-def rank_step(rank, ranks, store, results):
+def on_rank(rank, store, results):
+    """Both ranks take a step together, then rank 0 takes one alone, in turn."""
     torch.set_num_threads(1)
-    dist.init_process_group("gloo", init_method=f"file://{store}", rank=rank, world_size=ranks)
-    flow = fl.ParticleFlow(*gaussians(10_000, 2), fl.LocalLinear(bandwidth=0.7 * 2**0.5))
-    flow.step()
-    start = time.perf_counter()
-    for _ in range(10):
-        flow.step()
-    results[rank] = (time.perf_counter() - start) / 10
+    dist.init_process_group("gloo", init_method=f"file://{store}", rank=rank, world_size=2)
+    estimator = fl.LocalLinear(bandwidth=0.7 * 2**0.5)
+    both, alone = (
+        fl.ParticleFlow(*gaussians(10_000, 2), estimator, gather=g) for g in (True, False)
+    )
+    for times in results:
+        dist.barrier()
+        together = once(both.step)
+        if rank == 0:
+            times[0], times[1] = together, once(alone.step)
     dist.destroy_process_group()
 
 
-def on_ranks(ranks):
-    results = torch.zeros(ranks).share_memory_()
-    with tempfile.TemporaryDirectory() as folder:
-        mp.spawn(rank_step, (ranks, f"{folder}/store", results), ranks)
-    return float(results.max())
-
-
 def ranks():
-    yield Row("a step on two single-thread ranks, n = 10,000", on_ranks(2), "one", on_ranks(1))
+    results = torch.zeros(31, 2).share_memory_()
+    with tempfile.TemporaryDirectory() as folder:
+        mp.spawn(on_rank, (f"{folder}/store", results), 2)
+    two, one = results.median(0).values.tolist()
+    yield Row("a step on two single-thread ranks, n = 10,000", two, "one", one)

@@ -10,6 +10,7 @@ from torch.autograd.function import once_differentiable
 from flowlayers._base.devices import exact, on_host
 from flowlayers._kernels.compiled import compiled_sums
 from flowlayers._kernels.fused import fused_sums, has_fused
+from flowlayers._kernels.matmul import inner_products
 from flowlayers._kernels.tiles import (
     LOG2E,
     Sums,
@@ -102,7 +103,7 @@ class _Attend(torch.autograd.Function):
                 if ctx.needs_input_grad[0]:
                     d_q[:, rows] = weighted_sum(d_logits, key_columns)
                 if ctx.needs_input_grad[1]:
-                    d_k.baddbmm_(q[:, rows].mT, d_logits)
+                    d_k += inner_products(q[:, rows].mT, d_logits.mT)
                 if ctx.needs_input_grad[2]:
-                    d_v.baddbmm_(d_mean[:, rows].mT, weights)
+                    d_v += inner_products(d_mean[:, rows].mT, weights.mT)
         return d_q if ctx.needs_input_grad[0] else None, d_k.mT, d_v.mT, None, None, None

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from flowlayers._base.devices import exact
+from flowlayers._kernels.matmul import inner_products
 from flowlayers._kernels.tiles import logit_tiles, weight_tiles
 
 
@@ -14,9 +15,9 @@ def covariance_product(
     weights: Tensor, y: Tensor, mean: Tensor, v: Tensor, buffer: Tensor | None = None
 ) -> Tensor:
     """C v = Σ a (y − mean) ((y − mean) · v) for one tile of weights, in two matrix products."""
-    along = torch.bmm(v, y.mT, out=buffer).sub_((mean * v).sum(-1, keepdim=True))
+    along = inner_products(v, y, buffer).sub_((mean * v).sum(-1, keepdim=True))
     along = along * weights if torch.is_grad_enabled() else along.mul_(weights)
-    return torch.bmm(along, y) - along.sum(-1, keepdim=True) * mean
+    return inner_products(along, y.mT) - along.sum(-1, keepdim=True) * mean
 
 
 def product_gradient(
@@ -41,16 +42,16 @@ class _ProductGradient(torch.autograd.Function):
         """uᵀC v = Σ a s t, with s = (y − mean) · u and t = (y − mean) · v."""
         queries, keys, y, skip, mean, v = ctx.saved_tensors
         d_queries = torch.empty_like(queries)
-        d_keys, d_y = keys.new_zeros(keys.shape), y.new_zeros(y.shape)
+        d_keys, d_y = keys.new_zeros(keys.mT.shape), y.new_zeros(y.mT.shape)
         lifted = torch.cat([y, torch.ones_like(y[..., :1])], -1)
         offsets = (torch.cat([w, -(mean * w).sum(-1, keepdim=True)], -1) for w in (u, v))
         tiles = weight_tiles(queries, keys, skip), *(logit_tiles(w, lifted) for w in offsets)
         with exact(u.device):
             for (rows, a), (_, s), (_, t) in zip(*tiles, strict=True):
-                d_y.baddbmm_(s.mul_(a).mT, v[:, rows])
+                d_y += inner_products(v[:, rows].mT, s.mul_(a).mT)
                 d_logits = s.mul_(t)
-                d_y.baddbmm_(t.mul_(a).mT, u[:, rows])
+                d_y += inner_products(u[:, rows].mT, t.mul_(a).mT)
                 d_logits.addcmul_(a, d_logits.sum(-1, keepdim=True), value=-1)
-                d_queries[:, rows] = torch.bmm(d_logits, keys)
-                d_keys.baddbmm_(d_logits.mT, queries[:, rows])
-        return d_queries, d_keys, d_y, None, None, None
+                d_queries[:, rows] = inner_products(d_logits, keys.mT)
+                d_keys += inner_products(queries[:, rows].mT, d_logits.mT)
+        return d_queries, d_keys.mT, d_y.mT, None, None, None

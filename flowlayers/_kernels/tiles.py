@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from flowlayers._base.devices import exact, on_host
+from flowlayers._kernels.matmul import inner_products
 
 ABSENT = -1e30  # The logit of a row that must get no weight. Finite, so gradients are too.
 LOG2E = math.log2(math.e)
@@ -30,6 +32,7 @@ def row_slices(queries: Tensor, keys: Tensor) -> list[slice]:
     per_row = keys.shape[0] * keys.shape[1]
     rows = _LARGEST_TILE // per_row
     if on_host(queries):
+        _keep_freed_tiles()
         rows = min(rows, max(_HOST_TILE // per_row, _FEWEST_ROWS))
     rows, total = max(rows, 1), queries.shape[1]
     return [slice(start, min(start + rows, total)) for start in range(0, total, rows)]
@@ -38,7 +41,7 @@ def row_slices(queries: Tensor, keys: Tensor) -> list[slice]:
 def logit_tiles(
     queries: Tensor, keys: Tensor, skip: Tensor | None = None
 ) -> Iterator[tuple[slice, Tensor]]:
-    """Tiles of query · key, (batch, rows, m), in one reused buffer, without gradients.
+    """Tiles of query · key, (batch, rows, m), without gradients. Each may overwrite the last.
 
     `skip`, (batch, n), names a key that each query leaves out, or is -1.
     """
@@ -48,7 +51,7 @@ def logit_tiles(
     buffer = queries.new_empty(batch * m * (slices[0].stop if slices else 0))
     for rows in slices:
         tile = buffer[: batch * (rows.stop - rows.start) * m].view(batch, -1, m)
-        torch.bmm(queries[:, rows], columns, out=tile)
+        tile = inner_products(queries[:, rows], columns.mT, tile)
         if skip is not None:
             tile.scatter_add_(-1, *_skipped(skip[:, rows], tile))
         yield rows, tile
@@ -70,7 +73,9 @@ def weight_tiles(
 
 def weighted_sum(weights: Tensor, columns: Tensor) -> Tensor:
     """weights @ columns.mT, in the order that is fast when there are few columns."""
-    return torch.bmm(columns, weights.mT).mT
+    if columns.shape[1] < 16:
+        return torch.bmm(columns, weights.mT).mT
+    return inner_products(weights, columns)
 
 
 def tiled_sums(
@@ -153,6 +158,15 @@ class _MapTiles(torch.autograd.Function):
             for total, span, addend in zip(totals, spans, grads, strict=True):
                 total[:, span] += addend
         return None, None, None, *totals
+
+
+@cache
+def _keep_freed_tiles() -> None:
+    """Free one large block, untouched, so that glibc's allocator reuses smaller ones from now on.
+
+    Otherwise it returns each tile to the system, and the page faults add half to the time.
+    """
+    torch.empty(2**24, dtype=torch.uint8, device="cpu")
 
 
 def _skipped(skip: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import kernel, relative
 
+import flowlayers as fl
 from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
 from flowlayers._kernels import pruned
@@ -76,3 +77,13 @@ def test_a_lattice_gives_nearly_the_means_of_all_the_rows(d):
     ours = group.read(Kernel(group.target).average(group.queries).mean)[0] - x[0, :200]
     k = kernel(x[0, :200], y[0], 1.0)
     assert relative(ours, k / k.sum(1, keepdim=True) @ y[0].double() - x[0, :200]) < 0.03
+
+
+def test_large_wide_products_and_their_gradients_agree_with_float64():
+    x, y = torch.randn(2, 700, 40)
+    results = []
+    for dtype in (torch.float32, torch.float64):
+        inputs = [t.to(dtype, copy=True).requires_grad_() for t in (x, y)]
+        velocity = fl.LocalLinear(bandwidth=4.0)(*inputs)
+        results.append(torch.cat([velocity, *torch.autograd.grad(velocity.square().sum(), inputs)]))
+    assert relative(*results) < 1e-3
