@@ -42,12 +42,16 @@ def gradient():
 def flow(n=100_000):
     torch.manual_seed(0)
     target, last = helix(n), {}
-    took = once(lambda: fl.flow(torch.randn(n, 3), target, hook=lambda s: last.update(step=s)))
+    took = once(
+        lambda: fl.flow(
+            torch.randn(n, 3), target, hook=lambda s: last.update(step=s), progress=True
+        )
+    )
     peak, moved, fresh = peak_megabytes(), last["step"].points, [helix(n) for _ in range(3)]
-    ratio = sum(sliced_w2(moved, f) for f in fresh) / sum(sliced_w2(target, f) for f in fresh)
+    ours, floor = (sum(sliced_w2(x, f) for f in fresh) / len(fresh) for x in (moved, target))
     return (
         f"default flow, {n:,} a side in 3-D: {took:.0f} s, {last['step'].index + 1} steps, "
-        f"{peak:.0f} MB in all, {ratio:.2f} times the sampling floor"
+        f"{peak:.0f} MB in all, sliced W2 {ours:.4f}, {ours / floor:.2f} times the sampling floor"
     )
 
 

@@ -102,7 +102,7 @@ def flow(
             move = move._replace(displacement=move.displacement + carried)
         previous, points = points, advanced(points, move, index, hook)
         if steps is None and fraction < 1:
-            fractions.append(settled_pace(fraction, move.greatest_unrest()))
+            fractions.append(settled_pace(fraction, move.greatest_unrest(), move.coarse))
     return points.to(result_dtype(start.points))
 
 

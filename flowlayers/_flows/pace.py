@@ -9,11 +9,13 @@ def even_pace(steps: int) -> list[float]:
     return [0.5] if steps == 1 else [index / (steps - 1) for index in range(steps)]
 
 
-def settled_pace(progress: float, unrest: float) -> float:
+def settled_pace(progress: float, unrest: float, coarse: bool = False) -> float:
     """The next progress when the number of steps is free: slow while the particles still move.
 
-    Mass can pass between distant modes only while the bandwidth spans the gap.
+    Mass can pass between distant modes only while the bandwidth spans the gap. A large sample
+    has less noise to hide errors in, and its `coarse` steps are cheap, so it waits longer.
     """
+    unrest = 4 * unrest if coarse else unrest
     return min(progress + max(_FASTEST / (1 + min(unrest / _CALM, 1e3) ** 2), _SLOWEST), 1.0)
 
 

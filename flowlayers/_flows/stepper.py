@@ -30,12 +30,13 @@ from flowlayers._kernels.distributed import (
     together,
     world_size,
 )
-from flowlayers._kernels.lattice import on_lattice
+from flowlayers._kernels.lattice import is_large, on_lattice
 from flowlayers._kernels.neighbours import neighbour_distance
 
 _PROXIMAL_STEP = 3.0  # in squared bandwidths
 _EULER_STEP = 0.1  # in local variances
 _FEW_ROWS = 64
+_CHEAP_LATTICE = 16  # rows for each node
 _WHOLE_RUN = 50  # Nobody expects fewer steps than this to arrive.
 
 
@@ -46,7 +47,7 @@ class Move(NamedTuple):
     bandwidth: Tensor  # (batch,), in the coordinates that the step was taken in
     effective_size: Tensor  # (batch,), the particles' mean
     unrest: Tensor  # (batch,), the step's root mean square length in bandwidths
-    coarse: bool = False  # taken on a lattice, with a kernel that covers much of the sample
+    coarse: bool = False  # whether the kernel covers much of a sample that suits a lattice
 
     def greatest_unrest(self) -> float:
         """Read on the host, for `settled_pace`."""
@@ -143,6 +144,7 @@ class Stepper:
         self, estimator: SampleEstimator, pair: Pair, progress: float, index: int
     ) -> Move:
         scale: Tensor | float = 1.0
+        large = False
         if self.anneals:
             if self.plan is None:
                 self.plan = measure(pair, standardise=self.proximal)
@@ -150,6 +152,7 @@ class Stepper:
             pair, scale = rescaled(pair, pair.target.mean().detach(), plan.scale), plan.scale
             bandwidth = plan.bandwidth(progress)
             groups = estimator._groups(self._own_share(pair), index)
+            large = any(map(is_large, groups))
             groups = [on_lattice(group, bandwidth) for group in groups]
         else:
             groups = estimator._groups(self._own_share(pair), index)
@@ -164,17 +167,8 @@ class Stepper:
             step = request.step
         field = self._field(estimator, pair, groups, bandwidth, request)
         move = _described(step * field.velocity, field, bandwidth, pair.particles)
-        # Where fits rest on few rows, what moves the particles is noise, and waiting copies rows.
-        rows = [1 / cloud.masses().detach().square().sum(-1) for cloud in pair[:2]]
-        size = harmonic_mean(*rows) / max(len(groups), 1)
-        few = (size / 4).clamp_max(_FEW_ROWS)
-        trust = 1 / (1 + (few / move.effective_size.clamp_min(1)) ** 6)
-        return move._replace(
-            displacement=move.displacement * scale,
-            unrest=move.unrest * trust,
-            coarse=any(group.read is not None for group in groups)
-            and bool(move.effective_size > size / 20),
-        )
+        move = _paced(move, pair, groups, large)
+        return move._replace(displacement=move.displacement * scale)
 
     def _towards_density(
         self, estimator: Estimator, pair: Pair, log_p: Tensor | None, progress: float, index: int
@@ -284,6 +278,19 @@ def _described(change: Tensor, field: Field, bandwidth: Tensor, particles: Cloud
     parts = torch.stack([field.effective_size.detach(), square], -1)
     size, square = particles.average(parts).detach()[:, 0].unbind(-1)
     return Move(change, bandwidth.detach(), size, square.sqrt() / bandwidth.detach())
+
+
+def _paced(move: Move, pair: Pair, groups: list[Group], large: bool) -> Move:
+    """`move` with only the unrest that is worth waiting for."""
+    rows = [1 / cloud.masses().detach().square().sum(-1) for cloud in pair[:2]]
+    size = harmonic_mean(*rows) / max(len(groups), 1)
+    coarse = large and bool(move.effective_size > size / 20)
+    if large and not coarse and min(group.multiplicity for group in groups) < _CHEAP_LATTICE:
+        return move._replace(unrest=0 * move.unrest)  # Steps are dear now, and errors only local.
+    # Where fits rest on few rows, what moves the particles is noise, and waiting copies rows.
+    few = (size / 4).clamp_max(_FEW_ROWS)
+    trust = 1 / (1 + (few / move.effective_size.clamp_min(1)) ** 6)
+    return move._replace(unrest=move.unrest * trust, coarse=coarse)
 
 
 def _warn_if_collapsed(particles: Cloud) -> None:

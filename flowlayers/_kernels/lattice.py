@@ -37,13 +37,19 @@ class Stencil(NamedTuple):
         return (self.shares[:, None] @ values[0, self.corners]).transpose(0, 1)
 
 
+def is_large(group: Group) -> bool:
+    """Whether a lattice may serve this group."""
+    batch, _, d = group.queries.shape
+    rows = group.particles.points.shape[1] + group.target.points.shape[1]
+    return rows > 2 * _LARGE and batch == 1 and d <= WIDEST and readable(group.queries)
+
+
 def on_lattice(group: Group, bandwidth: Tensor) -> Group:
     """The group with nodes in place of its rows, if they are far fewer."""
-    batch, _, d = group.queries.shape
-    sides = group.particles, group.target
-    rows = sum(side.points.shape[1] for side in sides)
-    if rows <= 2 * _LARGE or batch > 1 or d > WIDEST or not readable(bandwidth):
+    if not is_large(group):
         return group
+    d, sides = group.queries.shape[-1], (group.particles, group.target)
+    rows = sum(side.points.shape[1] for side in sides)
     spacing = float(bandwidth) * math.sqrt(4 * math.pi) / _NODES_IN_KERNEL ** (1 / d)
     reach = max(float(side.points.detach().abs().max()) for side in sides)
     if (2 * reach / spacing + 4) ** d > 2**62 or reach / spacing > 2**16:
