@@ -17,8 +17,8 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts in kB.
 
 
-def alone(work, *arguments):
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+def alone(work, *arguments, start="spawn"):
+    with ProcessPoolExecutor(1, get_context(start)) as pool:
         return pool.submit(work, *arguments).result()
 
 
@@ -76,18 +76,19 @@ def field(n, d, options):
 def plot(path):
     from matplotlib.figure import Figure
 
+    get_context("forkserver").set_forkserver_preload(["flowlayers"])
     sizes = [300, 1000, 3000, 10_000, 30_000]
     curves = {
         "d = 64": (64, {"bandwidth": 5.6}, sizes[:-1]),
         "d = 2": (2, {"bandwidth": 1.0}, sizes),
         "d = 2, compiled": (2, {"bandwidth": 1.0, "backend": "compiled"}, sizes),
-        "d = 2, σ = 0.05": (2, {"bandwidth": 0.05}, [*sizes, 100_000]),
+        "d = 2, σ = 0.1": (2, {"bandwidth": 0.1}, sizes),
         "d = 2, subset=4096": (2, {"bandwidth": 1.0, "subset": 4096}, [*sizes[2:], 100_000]),
     }
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     time, memory = figure.subplots(1, 2)
     for label, (d, options, ns) in curves.items():
-        results = zip(*(alone(field, n, d, options) for n in ns), strict=True)
+        results = zip(*(alone(field, n, d, options, start="forkserver") for n in ns), strict=True)
         for axes, values in zip((time, memory), results, strict=True):
             axes.loglog(ns, values, "o-", label=label)
     memory.loglog(sizes[1:], [4 * n * n / 2**20 for n in sizes[1:]], "k:", label="one n × n matrix")

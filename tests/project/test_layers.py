@@ -48,7 +48,9 @@ def test_imports_point_downwards():
 WITHOUT_EXTRAS = """
 import sys
 import pytest
-sys.modules.update(dict.fromkeys(["sklearn", "matplotlib", "pandas", "ot", "scipy"]))
+import lightning.pytorch  # Its torchmetrics imports some of the extras, if they are there.
+extras = ["sklearn", "matplotlib", "matplotlib.figure", "pandas", "ot", "scipy"]
+sys.modules.update(dict.fromkeys(extras))
 import torch, flowlayers as fl, flowlayers.metrics, flowlayers.plots
 fl.flow(torch.eye(3), torch.eye(3) + 1, steps=2)
 with pytest.raises(ImportError, match=r"pip install .*\\[plots\\]"):
