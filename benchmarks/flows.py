@@ -14,7 +14,7 @@ import flowlayers as fl
 from benchmarks.quality import nearest_distance, w2
 from benchmarks.speed.fields import field
 from benchmarks.speed.timing import duration, seconds
-from benchmarks.speed.training import Idle
+from benchmarks.speed.training import QUIET, Idle
 
 DIVERGENCES = [
     "backward_kl",
@@ -42,13 +42,12 @@ TARGETS = {
 
 def through_callback(noise, train):
     model = Idle(noise)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     batches = DataLoader(train, 64, shuffle=True)
     trainer = pl.Trainer(
         max_epochs=300 // len(batches),
         callbacks=[fl.ParticleFlow("particles")],
         enable_model_summary=False,
-        **quiet,
+        **QUIET,
     )
     trainer.fit(model, batches)
     return model.particles.points

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from benchmarks.quality import nearest_distance
 from examples import mnist_features as learned
 from examples.paper import mnist as paper
 
@@ -53,11 +54,6 @@ def frechet(first, second):
     a, b = first.T.cov(), second.T.cov()
     cross = torch.linalg.eigvals(a @ b).real.clamp_min(0).sqrt().sum()
     return (first.mean(0) - second.mean(0)).square().sum() + a.trace() + b.trace() - 2 * cross
-
-
-def nearest(images, others):
-    """The median distance in pixels from one of `images` to the nearest of `others`."""
-    return torch.cdist(images.flatten(1), others.flatten(1)).amin(1).median()
 
 
 def cached(file, compute):
@@ -126,8 +122,9 @@ def main():
         fresh = held if name == "Real digits" else sample
         print(
             f"| {name} | {frechet(judge[:-1](sample), judge[:-1](held)):.0f} "
-            f"| {' '.join(f'{share:.0f}' for share in shares)} | {nearest(fresh, digits):.2f} "
-            f"| {nearest(held, sample):.2f} | {seconds:.0f} |"
+            f"| {' '.join(f'{share:.0f}' for share in shares)} "
+            f"| {nearest_distance(fresh, digits):.2f} "
+            f"| {nearest_distance(held, sample):.2f} | {seconds:.0f} |"
         )
     draw(results, cache / "mnist.png")
 

@@ -19,7 +19,7 @@ def sliced_w2(first, second, directions=200):
 
 def nearest_distance(rows, others):
     """The median distance from each of `rows` to the nearest of `others`."""
-    return float(torch.cdist(rows, others).amin(1).median())
+    return float(torch.cdist(rows.flatten(1), others.flatten(1)).amin(1).median())
 
 
 def two_sample_accuracy(sample, held_out):

@@ -6,7 +6,7 @@ from torch.utils.data import DataLoader
 
 import flowlayers as fl
 from benchmarks.scale import peak_megabytes
-from benchmarks.speed.training import Idle
+from benchmarks.speed.training import QUIET, Idle
 
 STEPS, ALLOWED_GROWTH = 5000, 10  # megabytes
 
@@ -23,9 +23,8 @@ class Memory(pl.Callback):
 def main():
     torch.manual_seed(0)
     memory, batches = Memory(), DataLoader(torch.randn(32 * STEPS // 10, 2) + 3, 32)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     callbacks = [fl.ParticleFlow("particles", queue_size=256), memory]
-    pl.Trainer(max_epochs=10, callbacks=callbacks, **quiet).fit(Idle(torch.randn(200, 2)), batches)
+    pl.Trainer(max_epochs=10, callbacks=callbacks, **QUIET).fit(Idle(torch.randn(200, 2)), batches)
     growth = memory.readings[-1] - memory.readings[0]
     if growth > ALLOWED_GROWTH:
         raise SystemExit(f"Memory grew by {growth:.0f} MB.")

@@ -12,6 +12,8 @@ import torch.multiprocessing as mp
 import flowlayers as fl
 from benchmarks.speed.timing import Row, gaussians, once
 
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+
 
 class Idle(pl.LightningModule):
     def __init__(self, start):
@@ -48,8 +50,7 @@ def callback_step(name, divergence, step_size):
     x, y = gaussians(2000, 2)
     estimator = fl.LocalLinear(divergence, bandwidth=0.7 * 2**0.5)
     callback = Timed("particles", y, estimator, step_size=step_size)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = pl.Trainer(max_epochs=1, callbacks=[callback], enable_model_summary=False, **quiet)
+    trainer = pl.Trainer(max_epochs=1, callbacks=[callback], enable_model_summary=False, **QUIET)
     trainer.fit(Idle(x), range(100))
     ours, bare = map(statistics.median, (callback.ours, callback.bare))
     return Row(f"a step of the callback, {name}", ours, "a bare estimator call", bare)

@@ -19,7 +19,7 @@ from flowlayers._estimators.bandwidth import length_of
 from flowlayers._estimators.base import require_finite_result
 from flowlayers._estimators.from_samples import SampleEstimator
 from flowlayers._flows.feature_space import View
-from flowlayers._flows.stepper import Stepper, default_request, is_auto, unwrap
+from flowlayers._flows.stepper import Stepper, default_step, is_auto, unwrap
 from flowlayers._kernels.balanced import balanced_displacement
 from flowlayers._kernels.distributed import (
     even_shares,
@@ -164,9 +164,8 @@ def _over_scales(estimator: SampleEstimator | None, pair: Pair, shared: bool) ->
     else:
         steps = []
         for bandwidth in (scale * median for scale in _ESTIMATOR_SCALES):
-            request = default_request(estimator, bandwidth)
-            assert request.step is not None
-            steps.append(estimator._field(pair, groups, bandwidth, request).velocity * request.step)
+            step, request = default_step(estimator, bandwidth)
+            steps.append(estimator._field(pair, groups, bandwidth, request).velocity * step)
         push = torch.stack(steps).mean(0)
     return gather_rows(push, shares)
 

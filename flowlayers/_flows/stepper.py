@@ -158,13 +158,11 @@ class Stepper:
             groups = estimator._groups(self._own_share(pair), index)
             bandwidth = estimator._choose_bandwidth(pair, groups, progress)
 
-        request = default_request(estimator, bandwidth)
-        if self.step_size is not None or not self.proximal:
+        if self.proximal and self.step_size is None:
+            step, request = default_step(estimator, bandwidth)
+        else:
             step = self._step(pair.particles, bandwidth)
             request = Request(step if self.proximal else None)
-        else:
-            assert request.step is not None
-            step = request.step
         field = self._field(estimator, pair, groups, bandwidth, request)
         move = _described(step * field.velocity, field, bandwidth, pair.particles)
         move = _paced(move, pair, groups, large)
@@ -174,9 +172,9 @@ class Stepper:
         self, estimator: Estimator, pair: Pair, log_p: Tensor | None, progress: float, index: int
     ) -> Move:
         cloud = particles = pair.particles
-        if self.anneals and self.proximal and progress == 1 and index >= _WHOLE_RUN:
-            warn_if_unsettled(cloud, pair.target.points)
         if self.anneals and self.proximal:
+            if progress == 1 and index >= _WHOLE_RUN:
+                warn_if_unsettled(cloud, pair.target.points)
             frame = whitening(cloud)
             cloud = cloud._replace(points=frame.whiten(cloud.points - cloud.mean()))
             pair = Pair(
@@ -213,7 +211,7 @@ class Stepper:
         return move._replace(displacement=change)
 
     def _step(self, particles: Cloud, bandwidth: Tensor) -> Tensor:
-        """The step size, (batch, 1, 1), where `default_request` does not set it."""
+        """The step size, (batch, 1, 1), where `default_step` does not set it."""
         if self.step_size is not None:
             return per_batch("step_size", self.step_size, particles.points)[:, None, None]
         square = bandwidth[:, None, None].square()
@@ -267,10 +265,10 @@ def is_auto(estimator: Estimator) -> bool:
     return isinstance(estimator.bandwidth, str) and estimator.bandwidth == "auto"
 
 
-def default_request(estimator: SampleEstimator, bandwidth: Tensor) -> Request:
-    """The default proximal step. It is damped so strongly that one Newton step is enough."""
-    step = _PROXIMAL_STEP * bandwidth.square() / estimator._divergence._unit_gain
-    return Request(step[:, None, None], tolerance=math.inf)
+def default_step(estimator: SampleEstimator, bandwidth: Tensor) -> tuple[Tensor, Request]:
+    """The default proximal step size and its fit, damped so that one Newton step is enough."""
+    step = _PROXIMAL_STEP * bandwidth[:, None, None].square() / estimator._divergence._unit_gain
+    return step, Request(step, tolerance=math.inf)
 
 
 def _described(change: Tensor, field: Field, bandwidth: Tensor, particles: Cloud) -> Move:

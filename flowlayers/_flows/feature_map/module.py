@@ -9,7 +9,7 @@ from flowlayers._base.checks import count
 from flowlayers._base.densities import is_density
 from flowlayers._base.devices import exact, noise_like, readable, result_dtype, working_dtype
 from flowlayers._base.samples import Cloud, Pair, Samples, as_samples, check_cloud, check_pair
-from flowlayers._base.state import FORMAT_VERSION, check_version
+from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._flows.feature_map.contrasts import contrasts_of, whitening
 from flowlayers._flows.feature_map.search import (
@@ -23,7 +23,7 @@ from flowlayers._kernels.subsets import pool
 _LEAST_VARIANCE = 1e-3  # keeps features that repeat each other from being told apart by rounding
 
 
-class DensityRatioPreservingMap(nn.Module):
+class DensityRatioPreservingMap(VersionedModule):
     """s(x) = Sᵀx, with an orthonormal S learned so that p/q depends on x through s(x) alone.
 
     Such a map loses none of the divergence between the samples, so S maximises the Jensen-Shannon
@@ -145,13 +145,6 @@ class DensityRatioPreservingMap(nn.Module):
 
     def set_extra_state(self, state: Any) -> None:
         check_version(state, type(self).__name__)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | self.get_extra_state()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.set_extra_state(state)
-        super().__setstate__({key: state[key] for key in state if key != "format_version"})
 
     def _basis_in(self, dtype: torch.dtype) -> Tensor:
         """S in at least float32, and in at least `dtype`."""
