@@ -60,3 +60,43 @@ def test_state_from_a_newer_version_is_refused():
     estimator = fl.LocalLinear()
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         estimator.__setstate__(estimator.__getstate__() | {"format_version": 99})
+
+
+@pytest.fixture
+def objects():
+    """Pickled by version 1, each beside what that version computed with it."""
+    return pickle.loads((FIXTURES / "objects_v1.pkl").read_bytes())
+
+
+def test_version_1_fields_are_unchanged(objects):
+    for module, target, result in objects["fields"].values():
+        torch.testing.assert_close(module(X, target), result, atol=1e-4, rtol=1e-3)
+
+
+def test_version_1_callbacks_go_on(objects):
+    for name, (flow, points, following) in objects["callbacks"].items():
+        assert torch.equal(flow.particles.points, points) and flow.particles.steps == 3
+        moved = flow.step(Y if name == "queued" else None)
+        if name in ("default", "queued"):  # The default flow may improve.
+            assert (moved.mean(0) - Y.mean(0)).norm() < 0.5
+        else:
+            torch.testing.assert_close(moved, following, atol=1e-4, rtol=1e-3)
+    assert objects["unstarted callback"].plot_every == 3
+
+
+def test_version_1_metrics_keep_their_rows(objects):
+    metric, value = objects["metrics"]["energy"]
+    torch.testing.assert_close(metric.compute(), value)
+    metric, value = objects["metrics"]["divergence"]
+    torch.testing.assert_close(metric.compute(), value, atol=1e-3, rtol=1e-3)
+
+
+def test_version_1_results_load(objects):
+    estimate, scores, step = objects["results"]
+    assert estimate.velocity.shape == X.shape and len(scores.losses) == 13
+    assert torch.equal(step.previous, X)
+
+
+def test_a_version_1_classifier_predicts():
+    model = pickle.loads((FIXTURES / "classifier_v1.pkl").read_bytes())
+    assert model.predict([[9.2], [12.8]]).tolist() == ["low", "high"]
