@@ -15,8 +15,8 @@ from flowlayers._estimators.from_density import SVGD, NadarayaWatson
 from flowlayers._estimators.kernel_density import KernelDensity
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._estimators.local_quadratic import LocalQuadratic
-from flowlayers._flows.feature_map.module import DensityRatioPreservingMap
-from flowlayers._flows.feature_space import FeatureSpace
+from flowlayers._features.ratio_map import DensityRatioPreservingMap
+from flowlayers._features.space import FeatureSpace
 from flowlayers._flows.flow import flow
 from flowlayers._flows.layer import FlowLayer
 from flowlayers._flows.loss import FlowLoss

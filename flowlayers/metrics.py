@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from flowlayers._base.checks import one_of
 from flowlayers._base.devices import exact, result_dtype
 from flowlayers._base.divergences import Divergence, as_divergence
-from flowlayers._base.samples import Pair, Samples, as_samples, check_pair
+from flowlayers._base.samples import Problem, Samples, as_samples, check_problem
 from flowlayers._estimators.base import require_finite_result
 from flowlayers._estimators.from_samples import SampleEstimator
 from flowlayers._estimators.local_linear import LocalLinear
@@ -48,7 +48,9 @@ def f_divergence(
         0.5
     """
     kind, fitter, sharper = _options(divergence, estimator, bound)
-    return _measure(lambda pair: divergence_bound(pair, kind, fitter, sharper), particles, target)
+    return _measure(
+        lambda problem: divergence_bound(problem, kind, fitter, sharper), particles, target
+    )
 
 
 def energy_distance(particles: Tensor | Samples, target: Tensor | Samples) -> Tensor:
@@ -130,9 +132,9 @@ def _options(
 
 @torch.compiler.disable
 def _measure(
-    function: Callable[[Pair], Tensor], particles: Tensor | Samples, target: Tensor | Samples
+    function: Callable[[Problem], Tensor], particles: Tensor | Samples, target: Tensor | Samples
 ) -> Tensor:
     points = as_samples("particles", particles).points
     with exact(points.device):
-        value = function(check_pair(particles, target)).to(result_dtype(points))
+        value = function(check_problem(particles, target)).to(result_dtype(points))
     return require_finite_result(value if points.ndim == 3 else value[0])

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 import flowlayers as fl
 from flowlayers._estimators import newton
-from flowlayers._kernels import linear
+from flowlayers._ops import linear
 from flowlayers.metrics import EnergyDistance, FDivergence, energy_distance, f_divergence
 
 

@@ -1,6 +1,7 @@
 """What may be assumed about a tensor's device and precision."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -8,20 +9,81 @@ from torch import Tensor
 
 
 def exact(device: torch.device) -> AbstractContextManager[Any]:
-    """A context in which autocast leaves arithmetic on `device` alone."""
-    if torch.amp.is_autocast_available(device.type):
+    """A context in which neither autocast nor TF32 lowers the precision of arithmetic.
+
+    A backward pass runs outside it, and a compiled graph keeps only its effect on autocast. So a
+    product that is differentiated or compiled must be an operation of `_ops`, or `matmul`.
+    """
+    if device.type == "meta":
+        return nullcontext()
+    if torch.compiler.is_compiling():
         return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    return _exact(device.type)
+
+
+@contextmanager
+def _exact(device: str) -> Iterator[None]:
+    lowered = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    with torch.autocast(device, enabled=False) if lowered else nullcontext(), _full_products():
+        yield
+
+
+@contextmanager
+def _full_products() -> Iterator[None]:
+    """Float32 products at full precision. Torch has two sets of flags, and both are put back."""
+    libraries = (torch.backends.cuda, torch.backends.mkldnn)
+    flags = [getattr(library, "matmul", None) for library in libraries]
+    newer = [(flag, flag.fp32_precision) for flag in flags if hasattr(flag, "fp32_precision")]
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # It refuses to answer once only the newer flags have been set.
+        older = "highest"
+    if older == "highest" and all(value in ("none", "ieee") for _, value in newer):
+        yield
+        return
+    if older != "highest":
+        torch.set_float32_matmul_precision("highest")
+    for flag, _ in newer:
+        flag.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        if older != "highest":
+            torch.set_float32_matmul_precision(older)
+        for flag, value in newer:
+            flag.fp32_precision = value
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """In float64, where the device has it. TF32 and autocast leave that alone, backward too."""
+    return tensor if tensor.device.type == "mps" else tensor.double()
+
+
+def matmul(first: Tensor, second: Tensor) -> Tensor:
+    """first @ second, exact under every setting and in every mode. Not for all pairs of rows."""
+    return (widened(first) @ widened(second)).to(first.dtype)
+
+
+def traced() -> bool:
+    """Whether torch is compiling, exporting, transforming or capturing this call."""
+    if torch.compiler.is_compiling() or transformed():
+        return True
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def transformed() -> bool:
+    """Whether this call is inside `torch.vmap` or another transform of `torch.func`."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def readable(tensor: Tensor) -> bool:
-    """Whether `tensor` has values at all. Reading them waits for an accelerator: not in loops."""
-    return not tensor.is_meta
+    """Whether `tensor` has values to read. That waits for an accelerator: see `deferred`."""
+    return not tensor.is_meta and not traced()
 
 
 def on_host(tensor: Tensor) -> bool:
     """Whether reading `tensor` is free, so that a loop may branch on its values."""
-    return tensor.device.type == "cpu"
+    return tensor.device.type == "cpu" and not traced()
 
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from flowlayers._base.deferred import raising, unless, unless_finite
 from flowlayers._base.devices import readable, working_dtype
 
 
@@ -84,10 +85,12 @@ class Cloud(NamedTuple):
 
     def variance(self) -> Tensor:
         """Of each column, (batch, 1, d)."""
+        if self.weights is None:
+            return self.points.var(1, correction=0, keepdim=True)
         return self.average((self.points - self.mean()).square())
 
 
-class Pair(NamedTuple):
+class Problem(NamedTuple):
     """The two samples of a problem, and the points at which its field is wanted."""
 
     particles: Cloud
@@ -128,7 +131,7 @@ def check_cloud(name: str, value: Any, dtype: torch.dtype | None = None) -> Clou
     return Cloud(points, weights, labels)
 
 
-def check_pair(particles: Any, target: Any, at: Any = None) -> Pair:
+def check_problem(particles: Any, target: Any, at: Any = None) -> Problem:
     """Check two samples against each other. An unbatched target serves a whole batch."""
     given = {"particles": particles, "target": target} | ({} if at is None else {"at": at})
     samples = {name: as_samples(name, value) for name, value in given.items()}
@@ -139,7 +142,7 @@ def check_pair(particles: Any, target: Any, at: Any = None) -> Pair:
     clouds = [check_cloud(name, sample, dtype) for name, sample in samples.items()]
     batch = len(clouds[0].points)
     clouds = [_broadcast(cloud, batch) for cloud in clouds]
-    return Pair(clouds[0], clouds[1], clouds[0] if at is None else clouds[2])
+    return Problem(clouds[0], clouds[1], clouds[0] if at is None else clouds[2])
 
 
 def check_rows_finite(name: str, sample: Samples) -> Tensor:
@@ -157,17 +160,19 @@ def check_rows_finite(name: str, sample: Samples) -> Tensor:
 
 def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity in `values`, (..., n, d), naming the first bad row."""
-    if not readable(values) or all_finite(values):
-        return
-    bad = (~values.isfinite()).any(-1).nonzero()
-    raise NotFinite(
-        f"{name} must be finite, but {len(bad)} row(s) hold NaN or infinity, the first being row "
-        f"{int(bad[0, -1])}. Drop those rows, or give them weight 0 in fl.Samples."
-    )
+
+    def complain() -> None:
+        bad = (~values.isfinite()).any(-1).nonzero()
+        raise NotFinite(
+            f"{name} must be finite, but {len(bad)} row(s) hold NaN or infinity, the first being "
+            f"row {int(bad[0, -1])}. Drop those rows, or give them weight 0 in fl.Samples."
+        )
+
+    unless_finite(values, complain)
 
 
 def all_finite(values: Tensor) -> bool:
-    """Whether `values` is free of NaN and infinity."""
+    """Whether `values` is free of NaN and infinity. It waits; `unless_finite` does not."""
     return not readable(values) or bool((values.detach() * 0).sum() == 0)
 
 
@@ -253,11 +258,12 @@ def _check_batch_rows(name: str, sample: Samples, rows: torch.Size) -> None:
 def _check_weights(weights: Tensor, points: Tensor) -> None:
     _require_tensor("weights", weights)
     _check_rows("weights", weights, weights.shape, points)
-    if readable(weights) and not bool((weights.isfinite() & (weights >= 0)).all()):
-        raise ValueError(
+    if readable(weights):
+        message = (
             "weights must be finite and non-negative; got a negative, NaN or infinite weight. "
             "Use 0 for a row that should not count."
         )
+        unless(weights.isfinite() & (weights >= 0), raising(ValueError, message))
 
 
 def _check_labels(labels: Tensor, points: Tensor) -> None:
@@ -274,8 +280,8 @@ def _check_labels(labels: Tensor, points: Tensor) -> None:
 def _relative_weights(name: str, weights: Tensor, dtype: torch.dtype) -> Tensor:
     weights = weights.to(working_dtype(weights))
     largest = weights.detach().amax(-1, keepdim=True)
-    if readable(weights) and not bool((largest > 0).all()):
-        raise ValueError(f"{name} is empty: all its weights are zero. Give some row a weight.")
+    message = f"{name} is empty: all its weights are zero. Give some row a weight."
+    unless(largest > 0, raising(ValueError, message))
     weights = (weights / largest).to(dtype)
     return weights / weights.sum(-1, keepdim=True)
 
@@ -284,14 +290,16 @@ def _probabilities(name: str, labels: Tensor, weights: Tensor | None) -> Tensor:
     if weights is not None:
         labels = torch.where(weights[..., None] > 0, labels, 1)
     labels = labels / labels.abs().sum(-1, keepdim=True)
-    if readable(labels) and not bool((labels >= 0).all()):
-        raise ValueError(
-            f"The labels of {name} must be class probabilities, but a row is negative, NaN or all "
-            "zero. If they are logits, pass labels.softmax(-1)."
-        )
+    message = (
+        f"The labels of {name} must be class probabilities, but a row is negative, NaN or all "
+        "zero. If they are logits, pass labels.softmax(-1)."
+    )
+    unless(labels >= 0, raising(ValueError, message))
     return labels
 
 
 def _broadcast(cloud: Cloud, batch: int) -> Cloud:
+    if len(cloud.points) == batch:
+        return cloud
     weights, labels = (t if t is None else t.expand(batch, *t.shape[1:]) for t in cloud[1:])
     return Cloud(cloud.points.expand(batch, -1, -1), weights, labels)

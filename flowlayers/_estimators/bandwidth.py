@@ -9,8 +9,8 @@ from torch import Tensor
 from flowlayers._base.checks import positive
 from flowlayers._base.devices import readable
 from flowlayers._base.samples import Cloud, Samples
-from flowlayers._kernels.neighbours import median_square_distance
-from flowlayers._kernels.subsets import pool, subset
+from flowlayers._base.subsets import pool, subset
+from flowlayers._ops.neighbours import median_square_distance
 
 _MEDIAN_ROWS = 512  # The median of this many rows' distances is within a few percent.
 

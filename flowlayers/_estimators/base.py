@@ -7,14 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import one_of
+from flowlayers._base.deferred import raising, unless_finite
 from flowlayers._base.devices import exact, readable, result_dtype
 from flowlayers._base.groups import Group, merge, split, typical
 from flowlayers._base.notices import warn
-from flowlayers._base.samples import Cloud, NotFinite, Pair, Samples, all_finite, as_samples
+from flowlayers._base.samples import Cloud, NotFinite, Problem, Samples, as_samples
 from flowlayers._base.state import VersionedModule
 from flowlayers._estimators.bandwidth import check_length, per_batch
-from flowlayers._kernels.attention import BACKENDS
-from flowlayers._kernels.local import in_bandwidths
+from flowlayers._ops.attention import BACKENDS
+from flowlayers._ops.local import in_bandwidths
 
 
 class Estimate(NamedTuple):
@@ -36,7 +37,8 @@ class Request(NamedTuple):
     """How a fit is to be made."""
 
     step: Tensor | None = None  # (batch, 1, 1): damp the field for a proximal step this long
-    tolerance: float | None = None  # of a solver; None is near exact, inf is one Newton step
+    tolerance: float | None = None  # of a solver; None is near exact
+    linearised: bool = False  # take only the first Newton step, which a damped fit makes do with
     skip_particle: Tensor | None = None  # (batch, k): a row that each query leaves out, or -1
     skip_target: Tensor | None = None
 
@@ -83,10 +85,10 @@ class Estimator(VersionedModule):
         given = as_samples("particles", particles).points
         queries = given if at is None else as_samples("at", at).points
         with exact(given.device):
-            pair, log_p = self._pair(particles, target, at)
-            groups = self._groups(pair)
-            bandwidth = self._choose_bandwidth(pair, groups, progress=1.0)
-            field = self._field(pair, groups, bandwidth, Request())
+            problem, log_p = self._pair(particles, target, at)
+            groups = self._groups(problem)
+            bandwidth = self._choose_bandwidth(problem, groups, progress=1.0)
+            field = self._field(problem, groups, bandwidth, Request())
         dtype = result_dtype(given)
         velocity = require_finite_result(field.velocity.to(dtype))
         log_ratio: Tensor | None = field.log_ratio
@@ -104,7 +106,7 @@ class Estimator(VersionedModule):
         """The field of one class, in coordinates where the bandwidth is 1."""
         raise NotImplementedError
 
-    def _pair(self, particles: Any, target: Any, at: Any) -> tuple[Pair, Tensor | None]:
+    def _pair(self, particles: Any, target: Any, at: Any) -> tuple[Problem, Tensor | None]:
         """The checked problem, and log p at its queries if the target gives that."""
         raise NotImplementedError
 
@@ -114,17 +116,17 @@ class Estimator(VersionedModule):
     def _is_rule(self, bandwidth: Any) -> bool:
         return callable(bandwidth)
 
-    def _groups(self, pair: Pair, draw: int = 0) -> list[Group]:
-        return split(pair)
+    def _groups(self, problem: Problem, draw: int = 0) -> list[Group]:
+        return split(problem)
 
-    def _choose_bandwidth(self, pair: Pair, groups: list[Group], progress: float) -> Tensor:
+    def _choose_bandwidth(self, problem: Problem, groups: list[Group], progress: float) -> Tensor:
         """(batch,), shared by all classes."""
-        points, rule = pair.particles.points, self.bandwidth
+        points, rule = problem.particles.points, self.bandwidth
         if isinstance(rule, str):
             return typical(groups, [self._median(group) for group in groups], points)
         if callable(rule):
-            target = None if self._uses_scores else Samples(*pair.target)
-            rule = rule(Samples(*pair.particles), target, progress)
+            target = None if self._uses_scores else Samples(*problem.target)
+            rule = rule(Samples(*problem.particles), target, progress)
             rule = check_length("The bandwidth that the rule gave", rule)
         return per_batch("bandwidth", rule, points)
 
@@ -132,7 +134,7 @@ class Estimator(VersionedModule):
         """`_fit` in the data's units and dtype."""
         unit, dtype = bandwidth[:, None, None], group.queries.dtype
         if request.step is not None:
-            request = request._replace(step=request.step / unit.square())
+            request = request._replace(step=group.spread(request.step) / unit.square())
         field = self._fit(in_bandwidths(group, bandwidth, scores=self._uses_scores), request)
         return Field(
             (field.velocity / unit).to(dtype),
@@ -141,16 +143,20 @@ class Estimator(VersionedModule):
             field.converged,
         )
 
-    def _field(self, pair: Pair, groups: list[Group], bandwidth: Tensor, request: Request) -> Field:
-        """The field at all of the pair's queries. It is zero at those that belong to no group."""
+    def _field(
+        self, problem: Problem, groups: list[Group], bandwidth: Tensor, request: Request
+    ) -> Field:
+        """The field at all of the problem's queries. It is zero at those in no group."""
         groups = [group for group in groups if group.queries.shape[1]]
         parts = []
         for group in groups:
-            velocity, log_ratio, size, converged = self._fit_group(group, bandwidth, request)
+            velocity, log_ratio, size, converged = self._fit_group(
+                group, group.spread(bandwidth), request
+            )
             failed = torch.zeros_like(size) if converged is None else (~converged).to(size.dtype)
             parts.append(torch.cat([velocity, torch.stack([log_ratio, size, failed], -1)], -1))
-        batch, k, d = pair.queries.points.shape
-        total = merge(groups, parts, pair.queries.points.new_zeros(batch, k, d + 3))
+        batch, k, d = problem.queries.points.shape
+        total = merge(groups, parts, problem.queries.points.new_zeros(batch, k, d + 3))
         field = Field(total[..., :d], total[..., d], total[..., d + 1], total[..., d + 2] == 0)
         if readable(total) and k:
             self._warn(field)
@@ -171,9 +177,9 @@ Rule = Callable[[Samples, Samples | None, float], float | Tensor]
 
 def require_finite_result(values: Tensor) -> Tensor:
     """Finite inputs can still overflow; say so instead of passing it on."""
-    if not all_finite(values):
-        raise NotFinite(
-            f"The field is not finite in {values.dtype}: the data, the bandwidth or the step size "
-            "is too extreme for it. Rescale the data, or use a wider dtype or bandwidth."
-        )
+    message = (
+        "The field is not finite: the data, the bandwidth or the step size is too extreme for its "
+        "dtype. Rescale the data, or use a wider dtype or bandwidth."
+    )
+    unless_finite(values, raising(NotFinite, message))
     return values

@@ -14,9 +14,9 @@ from torch import Tensor
 from flowlayers._base.checks import count, one_of, positive
 from flowlayers._base.devices import exact
 from flowlayers._base.groups import Group, typical
-from flowlayers._base.samples import Cloud, Pair, Samples, as_samples, check_pair
+from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_problem
+from flowlayers._base.subsets import subset
 from flowlayers._estimators.base import Request
-from flowlayers._kernels.subsets import subset
 
 if TYPE_CHECKING:
     from flowlayers._estimators.from_samples import SampleEstimator
@@ -25,7 +25,7 @@ _GRID = [2 ** (j / 2) for j in range(-8, 5)]  # times the median rule
 _ERRORS_BELOW = 1.5
 
 
-class Scores(NamedTuple):
+class Ranking(NamedTuple):
     """How the candidates did. Batched input adds a leading dimension to each."""
 
     bandwidths: Tensor
@@ -38,7 +38,10 @@ class Scores(NamedTuple):
     """(): the bandwidth that "cv" uses."""
 
 
-class Lean(NamedTuple):
+Scores = Ranking  # Pickles of format version 1 use this name.
+
+
+class Preference(NamedTuple):
     """Where an estimator's field is best, among bandwidths whose ratios are equally good.
 
     A slope needs more rows than a value does, so that is towards the wide end.
@@ -122,21 +125,21 @@ class CrossValidation:
 
     def scores(
         self, estimator: SampleEstimator, particles: Tensor | Samples, target: Tensor | Samples
-    ) -> Scores:
+    ) -> Ranking:
         """Score every candidate for `estimator`, whose own bandwidth plays no part."""
         if getattr(estimator, "_uses_scores", True):
             raise TypeError(
                 "Cross-validation needs an estimator that works from samples, such as "
                 f"fl.LocalLinear(); got {estimator!r}."
             )
-        pair = check_pair(particles, target)
-        with exact(pair.particles.points.device):
-            scores = self._select(estimator, pair, estimator._groups(pair))
+        problem = check_problem(particles, target)
+        with exact(problem.particles.points.device):
+            scores = self._select(estimator, problem, estimator._groups(problem))
         batched = as_samples("particles", particles).points.ndim == 3
-        return scores if batched else Scores(*(part[0] for part in scores))
+        return scores if batched else Ranking(*(part[0] for part in scores))
 
-    def _select(self, estimator: SampleEstimator, pair: Pair, groups: list[Group]) -> Scores:
-        points = pair.particles.points
+    def _select(self, estimator: SampleEstimator, problem: Problem, groups: list[Group]) -> Ranking:
+        points = problem.particles.points
         if self.candidates is None:
             median = typical(groups, [estimator._median(group) for group in groups], points)
             bandwidths = torch.stack([median * factor for factor in _GRID], 1)
@@ -145,18 +148,24 @@ class CrossValidation:
 
         with torch.no_grad():
             sides = [
-                side for group in groups for side in self._losses(estimator, group, bandwidths)
+                (group, *side)
+                for group in groups
+                for side in self._losses(estimator, group, bandwidths)
             ]
             nothing = torch.zeros_like(bandwidths)
-            losses = sum((mass * (w * loss).sum(-1) for mass, w, loss in sides), nothing)
+            losses = sum(
+                (g.collect(mass * (w * loss).sum(-1)) for g, mass, w, loss in sides), nothing
+            )
             best = losses.argmin(1, keepdim=True)
-            variance = sum((_paired_variance(*side, best) for side in sides), nothing)
+            variance = sum(
+                (g.collect(_paired_variance(*side, g.spread(best))) for g, *side in sides), nothing
+            )
             errors = variance.sqrt()
-            place = estimator._lean.place(losses - losses.gather(1, best), errors, best)
+            place = estimator._preference.place(losses - losses.gather(1, best), errors, best)
         if self.candidates is None:
-            return Scores(bandwidths, losses, errors, bandwidths[:, 0] * 2 ** (place[:, 0] / 2))
+            return Ranking(bandwidths, losses, errors, bandwidths[:, 0] * 2 ** (place[:, 0] / 2))
         choice = (place + 0.25).long().clamp_max(len(self.candidates) - 1)
-        return Scores(bandwidths, losses, errors, bandwidths.gather(1, choice)[:, 0])
+        return Ranking(bandwidths, losses, errors, bandwidths.gather(1, choice)[:, 0])
 
     def _losses(
         self, estimator: SampleEstimator, group: Group, bandwidths: Tensor
@@ -166,7 +175,10 @@ class CrossValidation:
         held_out = HeldOut(group, self.queries or (600 if large else 800))
         logistic = self.criterion == "logistic"
         tolerance = estimator._ranking_tolerance if logistic else 1e-2
-        fits = [held_out.log_ratios(estimator, sigma, tolerance) for sigma in bandwidths.unbind(1)]
+        fits = [
+            held_out.log_ratios(estimator, sigma, tolerance)
+            for sigma in group.spread(bandwidths).unbind(1)
+        ]
         at_target, at_particles = (torch.stack(side, 1) for side in zip(*fits, strict=True))
         if logistic:  # Capped, so that one stray row cannot decide.
             losses = [F.softplus(t.clamp_max(10)) / 2 for t in (-at_target, at_particles)]

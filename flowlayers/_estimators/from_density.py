@@ -7,13 +7,13 @@ from torch import Tensor
 
 from flowlayers._base.densities import log_density_at, scores_at
 from flowlayers._base.groups import Group
-from flowlayers._base.samples import Pair, check_pair
+from flowlayers._base.samples import Problem, check_problem
 from flowlayers._estimators.bandwidth import median_bandwidth
 from flowlayers._estimators.base import Estimator, Field, Request, Rule
-from flowlayers._kernels.local import Kernel
+from flowlayers._ops.local import Kernel
 
 
-class DensityEstimator(Estimator):
+class ScoreEstimator(Estimator):
     """An estimator whose target is a torch Distribution, a log-density or an `fl.Score`."""
 
     _rules = ("auto", "median")
@@ -24,12 +24,12 @@ class DensityEstimator(Estimator):
     ) -> None:
         super().__init__(bandwidth, backend)
 
-    def _pair(self, particles: Any, target: Any, at: Any) -> tuple[Pair, Tensor | None]:
-        cloud, _, queries = check_pair(particles, particles, at)
+    def _pair(self, particles: Any, target: Any, at: Any) -> tuple[Problem, Tensor | None]:
+        cloud, _, queries = check_problem(particles, particles, at)
         scores, log_p = scores_at(target, cloud.points)
         if at is not None and log_p is not None:
             log_p = log_density_at(target, queries.points)
-        return Pair(cloud, cloud._replace(points=scores), queries), log_p
+        return Problem(cloud, cloud._replace(points=scores), queries), log_p
 
     def _median(self, group: Group) -> Tensor:
         return median_bandwidth(group.particles)
@@ -47,7 +47,7 @@ class DensityEstimator(Estimator):
         return Field(sums.mean + group.queries, -sums.log_mass, sums.effective_size)
 
 
-class NadarayaWatson(DensityEstimator):
+class NadarayaWatson(ScoreEstimator):
     """The kernel average of ∇log p − ∇log q, with the second term integrated by parts.
 
         velocity(x) = E_q[k(x, y) ∇log p(y) + ∇_y k(x, y)] / E_q[k(x, y)]
@@ -67,7 +67,7 @@ class NadarayaWatson(DensityEstimator):
     """
 
 
-class SVGD(DensityEstimator):
+class SVGD(ScoreEstimator):
     """Stein variational gradient descent (Liu and Wang, 2016): Nadaraya-Watson's numerator.
 
         velocity(x) = E_q[k(x, y) ∇log p(y) + ∇_y k(x, y)]

@@ -10,11 +10,11 @@ from flowlayers._base.checks import count
 from flowlayers._base.divergences import Divergence, as_divergence
 from flowlayers._base.groups import Group, split
 from flowlayers._base.notices import warn
-from flowlayers._base.samples import Pair, check_pair
+from flowlayers._base.samples import Problem, check_problem
+from flowlayers._base.subsets import subset
 from flowlayers._estimators.bandwidth import median_bandwidth
 from flowlayers._estimators.base import Estimator, Field, Request
-from flowlayers._estimators.cross_validation import CrossValidation, Lean
-from flowlayers._kernels.subsets import subset
+from flowlayers._estimators.cross_validation import CrossValidation, Preference
 
 _LARGEST_LOG_GAIN = 40.0  # keeps the field finite in float32
 
@@ -24,7 +24,7 @@ class SampleEstimator(Estimator):
 
     _rules = ("auto", "cv", "median")
     _ranking_tolerance = 0.1  # Ranking bandwidths needs no exact fit.
-    _lean = Lean()
+    _preference = Preference()
 
     def __init__(
         self, divergence: str | Divergence, bandwidth: Any, subset: int | None, backend: str
@@ -41,8 +41,8 @@ class SampleEstimator(Estimator):
     def extra_repr(self) -> str:
         return f"{self.divergence!r}, {super().extra_repr()}"
 
-    def _pair(self, particles: Any, target: Any, at: Any) -> tuple[Pair, None]:
-        return check_pair(particles, target, at), None
+    def _pair(self, particles: Any, target: Any, at: Any) -> tuple[Problem, None]:
+        return check_problem(particles, target, at), None
 
     def _median(self, group: Group) -> Tensor:
         return median_bandwidth(group.particles, group.target)
@@ -50,24 +50,24 @@ class SampleEstimator(Estimator):
     def _is_rule(self, bandwidth: Any) -> bool:
         return callable(bandwidth) or isinstance(bandwidth, CrossValidation)
 
-    def _groups(self, pair: Pair, draw: int = 0) -> list[Group]:
+    def _groups(self, problem: Problem, draw: int = 0) -> list[Group]:
         if self.subset is None:
-            return split(pair)
+            return split(problem)
         return [
             group._replace(
                 particles=subset(group.particles, self.subset, draw=draw)[0],
                 target=subset(group.target, self.subset, draw=draw)[0],
             )
-            for group in split(pair)
+            for group in split(problem)
         ]
 
-    def _choose_bandwidth(self, pair: Pair, groups: list[Group], progress: float) -> Tensor:
+    def _choose_bandwidth(self, problem: Problem, groups: list[Group], progress: float) -> Tensor:
         rule = self.bandwidth
         if isinstance(rule, str) and rule != "median":
             rule = CrossValidation()
         if isinstance(rule, CrossValidation):
-            return rule._select(self, pair, groups).chosen
-        return super()._choose_bandwidth(pair, groups, progress)
+            return rule._select(self, problem, groups).chosen
+        return super()._choose_bandwidth(problem, groups, progress)
 
     def _gain(self, log_ratio: Tensor, request: Request) -> tuple[Tensor, Tensor]:
         """g(r) = r h′(r), and what a proximal step adds to the local covariance: (batch, k, 1).

@@ -5,9 +5,9 @@ from torch import Tensor
 from flowlayers._base.divergences import Divergence
 from flowlayers._base.groups import Group
 from flowlayers._estimators.base import Field, Request, Rule
-from flowlayers._estimators.cross_validation import CrossValidation, Lean
+from flowlayers._estimators.cross_validation import CrossValidation, Preference
 from flowlayers._estimators.from_samples import SampleEstimator, harmonic_mean
-from flowlayers._kernels.local import Kernel
+from flowlayers._ops.local import Kernel
 
 
 class KernelDensity(SampleEstimator):
@@ -23,7 +23,9 @@ class KernelDensity(SampleEstimator):
         tensor([[0.2500]])
     """
 
-    _lean = Lean(errors=1.5, fraction=1.0, steps=0.5)  # Its noise grows fastest as σ falls.
+    _preference = Preference(
+        errors=1.5, fraction=1.0, steps=0.5
+    )  # Its noise grows fastest as σ falls.
 
     def __init__(
         self,

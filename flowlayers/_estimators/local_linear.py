@@ -1,7 +1,5 @@
 """The paper's estimator: the slope of a local linear fit to h(p/q)."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -17,7 +15,7 @@ from flowlayers._estimators.from_samples import (
     local_variance,
 )
 from flowlayers._estimators.newton import Objective, maximise
-from flowlayers._kernels.local import Kernel
+from flowlayers._ops.local import Kernel
 
 _LEAST_LINK = 0.01  # A linear fit can imply a negative ratio; its logarithm stops here.
 
@@ -78,9 +76,12 @@ class LocalLinear(SampleEstimator):
 
         exponent = getattr(self._divergence, "exponent", None)
         tolerance = request.tolerance
-        if exponent == 1 or tolerance == math.inf:
+        if exponent == 1 or request.linearised:
             # The first Newton step. Forward KL's objective is quadratic, so it is the last too.
-            slope, converged = q.solve(p.mean - q.mean, ridge, tolerance and 1e-3), None
+            slope, converged = (
+                q.solve(p.mean - q.mean, ridge, 1e-3 if tolerance or request.linearised else None),
+                None,
+            )
             u = (slope * (x - q.mean)).sum(-1, keepdim=True)
             if exponent == 0:  # less half the variance of u, which normalises exp(u)
                 u = u - (slope * (p.mean - q.mean - ridge * slope)).sum(-1, keepdim=True) / 2

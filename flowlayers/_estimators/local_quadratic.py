@@ -13,7 +13,7 @@ from flowlayers._estimators.from_samples import (
     least_ridge,
     local_variance,
 )
-from flowlayers._kernels.local import Kernel, Moments
+from flowlayers._ops.local import Kernel, Moments
 
 _DENSE_WIDTH = 32  # Wider than for a linear fit, because the log-ratio needs determinants.
 

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from flowlayers._base.devices import on_host
 from flowlayers._base.divergences import Divergence
-from flowlayers._kernels.linear import implicit
-from flowlayers._kernels.local import Kernel, Moments
+from flowlayers._ops.linear import implicit
+from flowlayers._ops.local import Kernel, Moments
 
 _MOST_EVALUATIONS = 80
 # An accelerator is never asked whether it is done, so it takes a fixed number.

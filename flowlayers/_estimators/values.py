@@ -5,26 +5,28 @@ from torch import Tensor
 
 from flowlayers._base.divergences import Divergence
 from flowlayers._base.groups import Group, split
-from flowlayers._base.samples import Cloud, Pair
+from flowlayers._base.samples import Cloud, Problem
 from flowlayers._estimators.cross_validation import HeldOut
 from flowlayers._estimators.from_samples import SampleEstimator
-from flowlayers._kernels.neighbours import mean_distance
+from flowlayers._ops.neighbours import mean_distance
 
 _HELD_OUT_ROWS = 4096
 
 
 def divergence_bound(
-    pair: Pair, divergence: Divergence, estimator: SampleEstimator, donsker_varadhan: bool
+    problem: Problem, divergence: Divergence, estimator: SampleEstimator, donsker_varadhan: bool
 ) -> Tensor:
     """A lower bound on D(p, q), (batch,), from a ratio fitted without the row it is judged at."""
-    groups = _require_overlap(estimator._groups(pair))
-    bandwidth = estimator._choose_bandwidth(pair, groups, progress=1.0)
+    groups = _require_overlap(estimator._groups(problem))
+    bandwidth = estimator._choose_bandwidth(problem, groups, progress=1.0)
     total = torch.zeros_like(bandwidth)
     for group in groups:
         held_out = HeldOut(group, _HELD_OUT_ROWS)
         p, q = held_out.target, held_out.particles
         low, high = _believable(divergence, p, q)
-        at_p, at_q = (t.clamp(low, high) for t in held_out.log_ratios(estimator, bandwidth))
+        at_p, at_q = (
+            t.clamp(low, high) for t in held_out.log_ratios(estimator, group.spread(bandwidth))
+        )
         if not donsker_varadhan:
             value = _mean(p, divergence._look_up("slope", at_p))
             value = value - _mean(q, divergence._look_up("h", at_q))
@@ -32,17 +34,17 @@ def divergence_bound(
             value = _mean(p, at_p) - _mean(q, at_q.exp()).log()
         else:
             value = _mean(q, -at_q) - _mean(p, (-at_p).exp()).log()
-        total = total + group.mass * value
+        total = total + group.collect(group.mass * value)
     return total
 
 
-def energy(pair: Pair) -> Tensor:
+def energy(problem: Problem) -> Tensor:
     """2 E|x − y| − E|x − x′| − E|y − y′| over all pairs, (batch,)."""
-    total = torch.zeros_like(pair.particles.points[:, 0, 0])
-    for group in _require_overlap(split(pair)):
+    total = torch.zeros_like(problem.particles.points[:, 0, 0])
+    for group in _require_overlap(split(problem)):
         p, q = _precise(group.target), _precise(group.particles)
         value = 2 * mean_distance(q, p) - mean_distance(q, q) - mean_distance(p, p)
-        total = total + group.mass * value.to(total.dtype)
+        total = total + group.collect(group.mass * value.to(total.dtype))
     return total
 
 

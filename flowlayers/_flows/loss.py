@@ -13,23 +13,24 @@ from flowlayers._base.devices import exact, result_dtype, working_dtype
 from flowlayers._base.groups import Group, merge, split, typical
 from flowlayers._base.notices import once, warn
 from flowlayers._base.queue import latest, restored, stored
-from flowlayers._base.samples import Pair, Samples, as_samples, check_cloud, check_pair
-from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
-from flowlayers._estimators.bandwidth import length_of
-from flowlayers._estimators.base import require_finite_result
-from flowlayers._estimators.from_samples import SampleEstimator
-from flowlayers._flows.feature_space import View
-from flowlayers._flows.stepper import Stepper, default_step, is_auto, unwrap
-from flowlayers._kernels.balanced import balanced_displacement
-from flowlayers._kernels.distributed import (
+from flowlayers._base.ranks import (
     even_shares,
     gather_rows,
     gather_samples,
     own,
     world_size,
 )
-from flowlayers._kernels.neighbours import median_square_distance
-from flowlayers._kernels.subsets import subset
+from flowlayers._base.samples import Problem, Samples, as_samples, check_cloud, check_problem
+from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
+from flowlayers._base.subsets import subset
+from flowlayers._estimators.bandwidth import length_of
+from flowlayers._estimators.base import require_finite_result
+from flowlayers._estimators.fitting import field_of, groups_of
+from flowlayers._estimators.from_samples import SampleEstimator
+from flowlayers._features.space import Pullback
+from flowlayers._flows.stepper import Stepper, default_step, is_auto, unwrap
+from flowlayers._ops.balanced import balanced_displacement
+from flowlayers._ops.neighbours import median_square_distance
 
 # Bandwidths, times the median rule between the two samples. An estimator's are wider: without
 # balancing, a narrow kernel sees little but the particle itself, and shrinks the sample.
@@ -79,12 +80,12 @@ class FlowLoss(VersionedModule):
         given = generated.points if isinstance(generated, Samples) else generated
         device = given.device if isinstance(given, Tensor) else torch.device("cpu")
         ranks, space = world_size(self.gather), unwrap(self.estimator)[0]
-        views: list[View] = []
+        views: list[Pullback] = []
 
         def ours() -> Samples:
             sample = as_samples("generated", generated)
             if space is not None and (ranks == 1 or sample.points.numel()):
-                views.append(View(space.feature_map, "generated", sample))
+                views.append(Pullback(space.feature_map, "generated", sample))
                 return views[0].features
             return sample
 
@@ -137,12 +138,12 @@ class FlowLoss(VersionedModule):
         """V at the rows of all ranks, (batch, n, d)."""
         estimator = unwrap(self.estimator)[1]
         if self.queue is not None and self.training and isinstance(target, Samples):
-            check_pair(particles, target)  # A bad batch must not enter the queue.
+            check_problem(particles, target)  # A bad batch must not enter the queue.
             target = self.queue(target)
         if not is_density(target) and (
             estimator is None or (isinstance(estimator, SampleEstimator) and is_auto(estimator))
         ):
-            return _over_scales(estimator, check_pair(particles, target), self.gather)
+            return _over_scales(estimator, check_problem(particles, target), self.gather)
         stepper = Stepper(estimator, None, shared=self.gather)
         stepper.warned = self._warned
         push = stepper.move(particles, target, 0.0 if stepper.anneals else 1.0, 1).displacement
@@ -153,19 +154,21 @@ def _is_trained(sample: Any) -> bool:
     return bool(getattr(getattr(sample, "points", sample), "requires_grad", False))
 
 
-def _over_scales(estimator: SampleEstimator | None, pair: Pair, shared: bool) -> Tensor:
-    shares = even_shares(pair.queries.points.shape[1], shared)
-    pair = pair._replace(queries=pair.queries.rows(own(shares)))
-    groups = split(pair) if estimator is None else estimator._groups(pair)
-    median = typical(groups, [_median_between(group) for group in groups], pair.particles.points)
+def _over_scales(estimator: SampleEstimator | None, problem: Problem, shared: bool) -> Tensor:
+    shares = even_shares(problem.queries.points.shape[1], shared)
+    problem = problem._replace(queries=problem.queries.rows(own(shares)))
+    groups = split(problem) if estimator is None else groups_of(estimator, problem)
+    median = typical(groups, [_median_between(group) for group in groups], problem.particles.points)
     if estimator is None:
-        parts = [balanced_displacement(group, median, _SCALES, shared) for group in groups]
-        push = merge(groups, parts, torch.zeros_like(pair.queries.points))
+        parts = [
+            balanced_displacement(group, group.spread(median), _SCALES, shared) for group in groups
+        ]
+        push = merge(groups, parts, torch.zeros_like(problem.queries.points))
     else:
         steps = []
         for bandwidth in (scale * median for scale in _ESTIMATOR_SCALES):
             step, request = default_step(estimator, bandwidth)
-            steps.append(estimator._field(pair, groups, bandwidth, request).velocity * step)
+            steps.append(field_of(estimator, problem, groups, bandwidth, request).velocity * step)
         push = torch.stack(steps).mean(0)
     return gather_rows(push, shares)
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from flowlayers._base.devices import noise_like
 from flowlayers._base.groups import Group, split, typical
-from flowlayers._base.samples import Cloud, Pair
-from flowlayers._kernels.local import Kernel, in_bandwidths
-from flowlayers._kernels.neighbours import neighbour_distance, weighted_median
-from flowlayers._kernels.subsets import pool, subset, take
+from flowlayers._base.samples import Cloud, Problem
+from flowlayers._base.subsets import pool, subset, take
+from flowlayers._ops.local import Kernel, in_bandwidths
+from flowlayers._ops.neighbours import neighbour_distance, weighted_median
 
 _FINAL_SIZE = 20.0  # A target row ends up seeing this many others. Far fewer would copy rows.
 _PROBES = 128
@@ -31,21 +31,21 @@ class Plan(NamedTuple):
 
 
 @torch.no_grad()
-def measure(pair: Pair, *, standardise: bool) -> Plan:
+def measure(problem: Problem, *, standardise: bool) -> Plan:
     """Plan a flow. It starts wide enough for every particle to see every target row."""
-    scale = _column_scale(pair) if standardise else torch.ones_like(pair.target.mean())
-    pair = rescaled(pair, pair.target.mean(), scale)
-    pooled = pool(pair.particles, pair.target)
+    scale = _column_scale(problem) if standardise else torch.ones_like(problem.target.mean())
+    problem = rescaled(problem, problem.target.mean(), scale)
+    pooled = pool(problem.particles, problem.target)
     radius = (pooled.points - pooled.mean()).norm(dim=-1).amax(-1)
     start = torch.where(radius > 0, radius, 1)
-    groups = split(pair)
-    ends = [_final_bandwidth(group.target, start) for group in groups]
+    groups = split(problem)
+    ends = [_final_bandwidth(group.target, group.spread(start)) for group in groups]
     return Plan(scale, start, typical(groups, ends, start).minimum(start))
 
 
-def rescaled(pair: Pair, centre: Tensor, scale: Tensor) -> Pair:
+def rescaled(problem: Problem, centre: Tensor, scale: Tensor) -> Problem:
     """The problem in the coordinates (x − centre) / scale."""
-    return Pair(*(cloud._replace(points=(cloud.points - centre) / scale) for cloud in pair))
+    return Problem(*(cloud._replace(points=(cloud.points - centre) / scale) for cloud in problem))
 
 
 def repeats(cloud: Cloud) -> Tensor:
@@ -65,10 +65,12 @@ def jitter(particles: Cloud, spread: Tensor) -> Tensor:
     return 0.1 * spread.detach() * noise * repeats(particles)[..., None]
 
 
-def _column_scale(pair: Pair) -> Tensor:
+def _column_scale(problem: Problem) -> Tensor:
     """The target's deviations. Where it is constant, a part of the particles' distance from it."""
-    spread = pair.target.variance().sqrt()
-    distance = pair.particles.average((pair.particles.points - pair.target.mean()).square()).sqrt()
+    spread = problem.target.variance().sqrt()
+    distance = problem.particles.average(
+        (problem.particles.points - problem.target.mean()).square()
+    ).sqrt()
     return torch.where(spread > 0, spread, torch.where(distance > 0, distance / 10, 1))
 
 

@@ -1,6 +1,5 @@
 """One step of a flow. `flow`, the layer, the loss and the callback all take theirs here."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -11,17 +10,7 @@ from flowlayers._base.densities import is_density
 from flowlayers._base.devices import exact, readable
 from flowlayers._base.groups import Group, typical
 from flowlayers._base.notices import once, warn
-from flowlayers._base.samples import Cloud, Pair, Samples, as_samples
-from flowlayers._estimators.bandwidth import check_length, per_batch
-from flowlayers._estimators.base import Estimator, Field, Request, require_finite_result
-from flowlayers._estimators.from_density import SVGD, NadarayaWatson
-from flowlayers._estimators.from_samples import SampleEstimator, harmonic_mean
-from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._flows.feature_space import FeatureSpace, View
-from flowlayers._flows.plan import Plan, jitter, measure, rescaled
-from flowlayers._flows.stragglers import rescued, warn_if_unsettled
-from flowlayers._flows.whitening import Frame, damped, spread_of, whitening
-from flowlayers._kernels.distributed import (
+from flowlayers._base.ranks import (
     broadcast,
     even_shares,
     gather_rows,
@@ -30,8 +19,19 @@ from flowlayers._kernels.distributed import (
     together,
     world_size,
 )
-from flowlayers._kernels.lattice import is_large, on_lattice
-from flowlayers._kernels.neighbours import neighbour_distance
+from flowlayers._base.samples import Cloud, Problem, Samples, as_samples
+from flowlayers._estimators.bandwidth import check_length, per_batch
+from flowlayers._estimators.base import Estimator, Field, Request, require_finite_result
+from flowlayers._estimators.fitting import bandwidth_of, field_of, groups_of, problem_of, unit_gain
+from flowlayers._estimators.from_density import SVGD, NadarayaWatson, ScoreEstimator
+from flowlayers._estimators.from_samples import SampleEstimator, harmonic_mean
+from flowlayers._estimators.local_linear import LocalLinear
+from flowlayers._features.space import FeatureSpace, Pullback
+from flowlayers._flows.plan import Plan, jitter, measure, rescaled
+from flowlayers._flows.stragglers import rescued, warn_if_unsettled
+from flowlayers._flows.whitening import Frame, damped, spread_of, whitening
+from flowlayers._ops.lattice import is_large, on_lattice
+from flowlayers._ops.neighbours import neighbour_distance
 
 _PROXIMAL_STEP = 3.0  # in squared bandwidths
 _EULER_STEP = 0.1  # in local variances
@@ -109,7 +109,7 @@ class Stepper:
                 step = move.displacement.reshape(points.shape)
             else:
                 goal = self.space._target_features(target, points)
-                view = View(self.space.feature_map, "particles", particles)
+                view = Pullback(self.space.feature_map, "particles", particles)
                 move = self._move(view.features, goal, progress, index)
                 step = move.displacement.reshape(view.features.points.shape)
                 step = view.pull_step(step) if self.proximal else view.pull(step)
@@ -119,71 +119,84 @@ class Stepper:
         estimator = self.estimator
         if estimator is None:
             estimator = NadarayaWatson() if is_density(target) else LocalLinear()
-        if estimator._uses_scores and world_size(self.shared) > 1:
+        if isinstance(estimator, ScoreEstimator) and world_size(self.shared) > 1:
             # Each rank's log-density may rest on its own mini-batch.
-            (pair, log_p), _ = together(
-                lambda: estimator._pair(particles, target, None), lambda _: None
+            (problem, log_p), _ = together(
+                lambda: problem_of(estimator, particles, target), lambda _: None
             )
-            scores = mean_over_ranks(pair.target.points)
-            pair = pair._replace(target=pair.target._replace(points=scores))
+            scores = mean_over_ranks(problem.target.points)
+            problem = problem._replace(target=problem.target._replace(points=scores))
             log_p = None if log_p is None else mean_over_ranks(log_p)
         else:
-            pair, log_p = estimator._pair(particles, target, None)
+            problem, log_p = problem_of(estimator, particles, target)
         if index == 0 and not self.anneals:
-            _warn_if_collapsed(pair.particles)
+            _warn_if_collapsed(problem.particles)
         if not isinstance(estimator, SampleEstimator):
-            move, spread = self._towards_density(estimator, pair, log_p, progress, index), None
+            move, spread = self._towards_density(estimator, problem, log_p, progress, index), None
         else:
-            move, spread = self._towards_samples(estimator, pair, progress, index), pair.target
+            move, spread = (
+                self._towards_samples(estimator, problem, progress, index),
+                problem.target,
+            )
         if index > 0 or not self.anneals:
             return move
-        scale = spread_of(pair.particles.variance()) if spread is None else spread.variance().sqrt()
-        return move._replace(displacement=move.displacement + jitter(pair.particles, scale))
+        scale = (
+            spread_of(problem.particles.variance()) if spread is None else spread.variance().sqrt()
+        )
+        return move._replace(displacement=move.displacement + jitter(problem.particles, scale))
 
     def _towards_samples(
-        self, estimator: SampleEstimator, pair: Pair, progress: float, index: int
+        self, estimator: SampleEstimator, problem: Problem, progress: float, index: int
     ) -> Move:
         scale: Tensor | float = 1.0
         large = False
         if self.anneals:
             if self.plan is None:
-                self.plan = measure(pair, standardise=self.proximal)
-            plan = Plan(*(part.to(pair.particles.points) for part in self.plan))
-            pair, scale = rescaled(pair, pair.target.mean().detach(), plan.scale), plan.scale
+                self.plan = measure(problem, standardise=self.proximal)
+            plan = Plan(*(part.to(problem.particles.points) for part in self.plan))
+            problem, scale = (
+                rescaled(problem, problem.target.mean().detach(), plan.scale),
+                plan.scale,
+            )
             bandwidth = plan.bandwidth(progress)
-            groups = estimator._groups(self._own_share(pair), index)
+            groups = groups_of(estimator, self._own_share(problem), index)
             large = any(map(is_large, groups))
-            groups = [on_lattice(group, bandwidth) for group in groups]
+            groups = [on_lattice(group, group.spread(bandwidth)) for group in groups]
         else:
-            groups = estimator._groups(self._own_share(pair), index)
-            bandwidth = estimator._choose_bandwidth(pair, groups, progress)
+            groups = groups_of(estimator, self._own_share(problem), index)
+            bandwidth = bandwidth_of(estimator, problem, groups, progress)
 
         if self.proximal and self.step_size is None:
             step, request = default_step(estimator, bandwidth)
         else:
-            step = self._step(pair.particles, bandwidth)
+            step = self._step(problem.particles, bandwidth)
             request = Request(step if self.proximal else None)
-        field = self._field(estimator, pair, groups, bandwidth, request)
-        move = _described(step * field.velocity, field, bandwidth, pair.particles)
-        move = _paced(move, pair, groups, large)
+        field = self._field(estimator, problem, groups, bandwidth, request)
+        move = _described(step * field.velocity, field, bandwidth, problem.particles)
+        move = _paced(move, problem, groups, large)
         return move._replace(displacement=move.displacement * scale)
 
     def _towards_density(
-        self, estimator: Estimator, pair: Pair, log_p: Tensor | None, progress: float, index: int
+        self,
+        estimator: Estimator,
+        problem: Problem,
+        log_p: Tensor | None,
+        progress: float,
+        index: int,
     ) -> Move:
-        cloud = particles = pair.particles
+        cloud = particles = problem.particles
         if self.anneals and self.proximal:
             if progress == 1 and index >= _WHOLE_RUN:
-                warn_if_unsettled(cloud, pair.target.points)
+                warn_if_unsettled(cloud, problem.target.points)
             frame = whitening(cloud)
             cloud = cloud._replace(points=frame.whiten(cloud.points - cloud.mean()))
-            pair = Pair(
-                cloud, cloud._replace(points=frame.whiten_scores(pair.target.points)), cloud
+            problem = Problem(
+                cloud, cloud._replace(points=frame.whiten_scores(problem.target.points)), cloud
             )
         else:
             frame = Frame(cloud.points.new_ones(1))
-        groups = estimator._groups(self._own_share(pair))
-        bandwidth = estimator._choose_bandwidth(pair, groups, progress)
+        groups = groups_of(estimator, self._own_share(problem))
+        bandwidth = bandwidth_of(estimator, problem, groups, progress)
         if self.anneals and not isinstance(estimator, SVGD):
             gaps = [neighbour_distance(g.particles, 5).clamp_min(1e-30) for g in groups]
             fall = typical(groups, gaps, bandwidth) / bandwidth.detach()
@@ -193,12 +206,12 @@ class Stepper:
         # Dividing SVGD's field by each particle's kernel mass gives Nadaraya-Watson's. That keeps
         # its resting points, and lets stragglers catch up.
         fitter = NadarayaWatson(backend=estimator.backend) if untuned else estimator
-        field = self._field(fitter, pair, groups, bandwidth, Request())
+        field = self._field(fitter, problem, groups, bandwidth, Request())
         step = self._step(cloud, bandwidth)
         if self.proximal:
             unit = spread_of(cloud.variance().mean(-1, keepdim=True))
             change = damped(
-                field.velocity, pair.target._replace(points=pair.target.points / unit), step
+                field.velocity, problem.target._replace(points=problem.target.points / unit), step
             )
         else:
             change = step * field.velocity
@@ -220,26 +233,26 @@ class Stepper:
         variance = spread_of(particles.variance().mean(-1, keepdim=True)).square()
         return _EULER_STEP * square.minimum(variance)
 
-    def _own_share(self, pair: Pair) -> Pair:
-        return pair._replace(queries=pair.queries.rows(own(self._shares(pair))))
+    def _own_share(self, problem: Problem) -> Problem:
+        return problem._replace(queries=problem.queries.rows(own(self._shares(problem))))
 
-    def _shares(self, pair: Pair) -> list[slice]:
-        return even_shares(pair.particles.points.shape[1], self.shared)
+    def _shares(self, problem: Problem) -> list[slice]:
+        return even_shares(problem.particles.points.shape[1], self.shared)
 
     def _field(
         self,
         estimator: Estimator,
-        pair: Pair,
+        problem: Problem,
         groups: list[Group],
         bandwidth: Tensor,
         request: Request,
     ) -> Field:
         """The field at all particles, of which this rank fits its own share."""
-        field = estimator._field(self._own_share(pair), groups, bandwidth, request)
+        field = field_of(estimator, self._own_share(problem), groups, bandwidth, request)
         if world_size(self.shared) == 1:
             return field
         parts = [field.velocity, torch.stack([field.log_ratio, field.effective_size], -1)]
-        whole = gather_rows(torch.cat(parts, -1), self._shares(pair))
+        whole = gather_rows(torch.cat(parts, -1), self._shares(problem))
         return Field(whole[..., :-2], whole[..., -2], whole[..., -1])
 
 
@@ -267,8 +280,8 @@ def is_auto(estimator: Estimator) -> bool:
 
 def default_step(estimator: SampleEstimator, bandwidth: Tensor) -> tuple[Tensor, Request]:
     """The default proximal step size and its fit, damped so that one Newton step is enough."""
-    step = _PROXIMAL_STEP * bandwidth[:, None, None].square() / estimator._divergence._unit_gain
-    return step, Request(step, tolerance=math.inf)
+    step = _PROXIMAL_STEP * bandwidth[:, None, None].square() / unit_gain(estimator)
+    return step, Request(step, linearised=True)
 
 
 def _described(change: Tensor, field: Field, bandwidth: Tensor, particles: Cloud) -> Move:
@@ -278,10 +291,10 @@ def _described(change: Tensor, field: Field, bandwidth: Tensor, particles: Cloud
     return Move(change, bandwidth.detach(), size, square.sqrt() / bandwidth.detach())
 
 
-def _paced(move: Move, pair: Pair, groups: list[Group], large: bool) -> Move:
+def _paced(move: Move, problem: Problem, groups: list[Group], large: bool) -> Move:
     """`move` with only the unrest that is worth waiting for."""
-    rows = [1 / cloud.masses().detach().square().sum(-1) for cloud in pair[:2]]
-    size = harmonic_mean(*rows) / max(len(groups), 1)
+    rows = [1 / cloud.masses().detach().square().sum(-1) for cloud in problem[:2]]
+    size = harmonic_mean(*rows) / max(sum(group.classes for group in groups), 1)
     coarse = large and bool(move.effective_size > size / 20)
     if large and not coarse and min(group.multiplicity for group in groups) < _CHEAP_LATTICE:
         return move._replace(unrest=0 * move.unrest)  # Steps are dear now, and errors only local.

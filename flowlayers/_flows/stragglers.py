@@ -6,7 +6,7 @@ from torch import Tensor
 from flowlayers._base.devices import readable
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud
-from flowlayers._kernels.subsets import take
+from flowlayers._base.subsets import take
 
 _MARGIN, _SPREADS = 20.0, 10.0  # in log density; and in the gap from its median to its top decile
 

@@ -14,12 +14,12 @@ from flowlayers import plots
 from flowlayers._base.checks import count
 from flowlayers._base.densities import Score, is_density
 from flowlayers._base.queue import latest
+from flowlayers._base.ranks import broadcast, gather_samples, world_size
 from flowlayers._base.samples import NotFinite, Samples, as_samples, check_rows_finite
 from flowlayers._base.state import FORMAT_VERSION, check_version
 from flowlayers._flows.flow import Hook, advanced
 from flowlayers._flows.pace import settled_pace
 from flowlayers._flows.stepper import Stepper, check_step_size
-from flowlayers._kernels.distributed import broadcast, gather_samples, world_size
 from flowlayers._training import targets
 from flowlayers._training.figures import log_figure
 from flowlayers._training.particles import Particles

@@ -8,8 +8,8 @@ from torchmetrics import Metric
 
 from flowlayers._base.checks import count
 from flowlayers._base.queue import joined, select
+from flowlayers._base.ranks import gather_samples, world_size
 from flowlayers._base.samples import Samples, as_samples, check_cloud
-from flowlayers._kernels.distributed import gather_samples, world_size
 
 _SIDES = ("particles", "target")
 
@@ -83,7 +83,9 @@ class TwoSampleMetric(Metric):
         """Each row draws a priority from a private generator, and the highest stay."""
         kept, state = self._kept(side), getattr(self, f"{side}_rows")
         generator = torch.Generator().manual_seed(self.update_count)
-        priorities = torch.rand(len(batch.points), generator=generator, dtype=torch.float32)
+        priorities = torch.rand(
+            len(batch.points), generator=generator, dtype=torch.float32, device="cpu"
+        )
         priorities = priorities.to(batch.points.device)
         if kept is not None:
             batch = joined(kept, batch, 0)

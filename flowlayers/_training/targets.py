@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.queue import select
+from flowlayers._base.ranks import gather_samples
 from flowlayers._base.samples import Samples
-from flowlayers._kernels.distributed import gather_samples
 from flowlayers._training.particles import Particles
 
 

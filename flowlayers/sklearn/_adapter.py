@@ -10,7 +10,7 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from flowlayers._applications.adaptation.later import interpolate, nearest_labels
+from flowlayers._applications.adaptation.new_rows import interpolate, nearest_labels
 from flowlayers._applications.adaptation.rows import tamed
 from flowlayers._applications.adaptation.shift import shift_score
 from flowlayers._applications.adaptation.transport import (

@@ -8,9 +8,11 @@ import flowlayers
 PACKAGE = Path(flowlayers.__file__).parent
 LAYERS = [
     ["_base"],
-    ["_kernels"],
+    ["_ops"],
     ["_estimators"],
+    ["_features"],
     ["_flows"],
+    ["_posterior"],
     ["_training", "metrics", "plots"],
     ["_applications"],
     ["sklearn"],

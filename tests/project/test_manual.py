@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks import tables
+
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MANY_DEVICES = ROOT / "examples" / "many_devices.py"
 EXAMPLES = [
     path
@@ -19,7 +21,7 @@ EXAMPLES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_a_page_runs_and_its_links_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "manual"}
@@ -27,6 +29,12 @@ def test_a_page_runs_and_its_links_hold(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), namespace)
     links = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", re.sub(r"(?s)```.*?```", "", text))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
+def test_a_pages_tables_are_the_stored_results(page):
+    text = page.read_text(encoding="utf-8")
+    assert text == tables.filled(text), "Run: python -m benchmarks.tables"
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from flowlayers._applications.adaptation.ridge import ridge_predict
 from flowlayers._applications.adaptation.rows import median_distance, some_rows
 from flowlayers._base.extras import require
-from flowlayers._kernels.neighbours import distance_factors
-from flowlayers._kernels.ridge import ridge_predict
+from flowlayers._ops.neighbours import distance_factors
 
 _LARGEST_PLAN = 2048  # rows a side: the plan is dense
 

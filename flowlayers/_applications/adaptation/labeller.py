@@ -6,9 +6,9 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot
 
+from flowlayers._applications.adaptation.graph import nearest_others, neighbour_graph
+from flowlayers._applications.adaptation.ridge import ridge_held_out, ridge_predict
 from flowlayers._applications.adaptation.rows import directions, median_distance, some_rows
-from flowlayers._kernels.graph import nearest_others, neighbour_graph
-from flowlayers._kernels.ridge import ridge_held_out, ridge_predict
 
 _RIDGE = 0.1
 _NEIGHBOURS = 10
@@ -17,7 +17,7 @@ _TEMPERATURE = 0.3  # in standard deviations of the scores
 _FEWEST_DIRECTIONS = 5  # in fewer dimensions, a row's length is too large a part of it to drop
 
 
-class View(NamedTuple):
+class Geometry(NamedTuple):
     """How the labeller compares rows."""
 
     unit: bool  # by their directions from the source's mean only, as suits embeddings
@@ -31,24 +31,26 @@ class GraphLabeller:
     2. The scores spread along the target's nearest-neighbour graph.
     3. A softmax turns them into probabilities. Nothing forces the classes to keep their shares.
 
-    The source, (n, d), and its labels choose the `View` once. No gradient passes.
+    The source, (n, d), and its labels choose the `Geometry` once. No gradient passes.
     """
 
     def __init__(self, source: Tensor, labels: Tensor, target: Tensor) -> None:
         self.centre = source.mean(0)
-        self.view = choose_view(source - self.centre, labels)
-        source, self.target = (_seen(rows - self.centre, self.view) for rows in (source, target))
-        self.length = _length(source, self.view)
+        self.geometry = choose_geometry(source - self.centre, labels)
+        source, self.target = (
+            _seen(rows - self.centre, self.geometry) for rows in (source, target)
+        )
+        self.length = _length(source, self.geometry)
         self.graph = neighbour_graph(self.target, _NEIGHBOURS)
         # In few dimensions a class is many hops long. Go as far as the source shows to be safe.
-        reach = _LEAST_REACH if self.view.unit else _purity(source, labels)
+        reach = _LEAST_REACH if self.geometry.unit else _purity(source, labels)
         self.reach = min(max(reach, _LEAST_REACH), _MOST_REACH)
 
     def __call__(self, rows: Tensor, labels: Tensor) -> Tensor:
         """The target's class probabilities, (m, classes), learnt from `rows`, (n, d)."""
         classes = one_hot(labels).to(rows.dtype)
         scores = ridge_predict(
-            _seen(rows - self.centre, self.view)[None],
+            _seen(rows - self.centre, self.geometry)[None],
             (classes - classes.mean(0))[None],
             self.target[None],
             length=self.length,
@@ -58,31 +60,35 @@ class GraphLabeller:
         return (scores / (_TEMPERATURE * scores.std()).clamp_min(1e-6)).softmax(1)
 
 
-def choose_view(source: Tensor, labels: Tensor) -> View:
-    """The first, broadest view that labels held-out source rows about as well as any does."""
+def choose_geometry(source: Tensor, labels: Tensor) -> Geometry:
+    """The first, broadest geometry that labels held-out source rows about as well as any does."""
     kept = some_rows(source, 512)
     source, labels = source[kept], labels[kept]
-    views = [View(True, 1)] if directions(source) >= _FEWEST_DIRECTIONS else []
-    views += [View(False, narrowing) for narrowing in (1, 2, 4, 8)]
+    geometries = [Geometry(True, 1)] if directions(source) >= _FEWEST_DIRECTIONS else []
+    geometries += [Geometry(False, narrowing) for narrowing in (1, 2, 4, 8)]
     classes = one_hot(labels).to(source.dtype)
 
-    def accuracy(view: View) -> float:
-        seen = _seen(source, view)
-        scores = ridge_held_out(seen[None], classes[None], length=_length(seen, view), ridge=_RIDGE)
+    def accuracy(geometry: Geometry) -> float:
+        seen = _seen(source, geometry)
+        scores = ridge_held_out(
+            seen[None], classes[None], length=_length(seen, geometry), ridge=_RIDGE
+        )
         return float((scores[0].argmax(1) == labels).float().mean())
 
-    accuracies = [accuracy(view) for view in views]
+    accuracies = [accuracy(geometry) for geometry in geometries]
     best = max(accuracies)
     enough = best - 0.01 - 2 * math.sqrt(best * (1 - best) / len(labels))
-    return next(view for view, score in zip(views, accuracies, strict=True) if score >= enough)
+    return next(
+        geometry for geometry, score in zip(geometries, accuracies, strict=True) if score >= enough
+    )
 
 
-def _seen(rows: Tensor, view: View) -> Tensor:
-    return normalize(rows, dim=1) if view.unit else rows
+def _seen(rows: Tensor, geometry: Geometry) -> Tensor:
+    return normalize(rows, dim=1) if geometry.unit else rows
 
 
-def _length(rows: Tensor, view: View) -> float:
-    return median_distance(rows) / view.narrowing
+def _length(rows: Tensor, geometry: Geometry) -> float:
+    return median_distance(rows) / geometry.narrowing
 
 
 def _purity(rows: Tensor, labels: Tensor) -> float:

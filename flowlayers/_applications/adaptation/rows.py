@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.samples import Cloud
-from flowlayers._kernels.neighbours import median_square_distance
-from flowlayers._kernels.subsets import subset
+from flowlayers._base.subsets import subset
+from flowlayers._ops.neighbours import median_square_distance
 
 
 def some_rows(points: Tensor, size: int) -> Tensor:

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from flowlayers._applications.adaptation.graph import nearest_others
 from flowlayers._applications.adaptation.rows import class_means, some_rows
-from flowlayers._kernels.graph import nearest_others
-from flowlayers._kernels.neighbours import nearest
+from flowlayers._ops.neighbours import nearest
 
 _SUBSET = 2048
 _SHUFFLES = 200
@@ -24,8 +24,8 @@ def shift_score(source: Tensor, labels: Tensor, target: Tensor, *, seed: int) ->
     generator = torch.Generator().manual_seed(seed)
     kept = some_rows(source, _SUBSET)
     source, labels, target = source[kept], labels[kept], target[some_rows(target, _SUBSET)]
-    luck = torch.rand(len(source), generator=generator).to(source)
-    kept = luck <= _abundance(source, labels, target)[labels].clamp_min(luck.min())
+    chances = torch.rand(len(source), generator=generator, device="cpu").to(source)
+    kept = chances <= _abundance(source, labels, target)[labels].clamp_min(chances.min())
     source, labels = source[kept], labels[kept]
 
     strata = torch.cat(_votes(source, labels, target)).cpu()
@@ -36,7 +36,9 @@ def shift_score(source: Tensor, labels: Tensor, target: Tensor, *, seed: int) ->
         sides = torch.stack([domains, ~domains])
         return (sides[..., neighbours] & sides[..., None]).sum((-2, -1)).double()
 
-    noise = torch.rand(_SHUFFLES, len(strata), generator=generator, dtype=torch.float64)
+    noise = torch.rand(
+        _SHUFFLES, len(strata), generator=generator, dtype=torch.float64, device="cpu"
+    )
     shuffled = in_source.new_empty(noise.shape)
     shuffled[:, strata.argsort()] = in_source[(strata + noise).argsort(1)]
     chance = kinship(shuffled)

@@ -16,7 +16,7 @@ from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import Cloud, Samples
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._flows.stepper import Stepper
-from flowlayers._kernels.neighbours import neighbour_distance
+from flowlayers._ops.neighbours import neighbour_distance
 
 UNKNOWN = -1
 

@@ -16,11 +16,13 @@ def normal(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Te
     return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu").to(like)
 
 
-def choose(weights: Tensor, luck: Tensor) -> Tensor:
-    """Indices drawn by relative `weights`, (n, m): one for each uniform number in `luck`, (n, r).
+def choose(weights: Tensor, chances: Tensor) -> Tensor:
+    """Indices drawn by relative `weights`, (n, m): one for each uniform in `chances`, (n, r).
 
     >>> choose(torch.tensor([[1.0, 0.0, 3.0]]), torch.tensor([[0.1, 0.3, 0.9]]))
     tensor([[0, 2, 2]])
     """
     total = weights.cumsum(1)
-    return torch.searchsorted(total, luck * total[:, -1:], right=True).clamp_max(total.shape[1] - 1)
+    return torch.searchsorted(total, chances * total[:, -1:], right=True).clamp_max(
+        total.shape[1] - 1
+    )

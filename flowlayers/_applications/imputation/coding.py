@@ -52,8 +52,8 @@ class Coding(NamedTuple):
             if generator is None:
                 table[:, j] = shares.argmax(1)
             else:
-                luck = uniform((len(shares), 1), shares, generator)
-                table[:, j] = choose(shares + 1e-12, luck)[:, 0]
+                chances = uniform((len(shares), 1), shares, generator)
+                table[:, j] = choose(shares + 1e-12, chances)[:, 0]
         return table
 
     def bounds(self) -> tuple[Tensor, Tensor]:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from flowlayers._applications.imputation.adaptive import adaptive_tiles
 from flowlayers._applications.imputation.chance import choose
 from flowlayers._applications.imputation.gaussian import complete
-from flowlayers._kernels.adaptive import adaptive_tiles
 
 _DOUBT = 4.0
 _WIDEST = 128  # features; above this, products of all pairs of them take too much memory
@@ -26,7 +26,7 @@ class LocalRegression:
 
     def __init__(self, reference: Tensor, missing: Tensor, covariance: Tensor) -> None:
         self.reference, self.covariance = reference, covariance
-        self.doubt = _DOUBT * missing * (~missing).to(reference.dtype).mean(0)
+        self.uncertainty = _DOUBT * missing * (~missing).to(reference.dtype).mean(0)
         self.points = reference.flatten(0, 1)
         d = len(covariance)
         self.products = None
@@ -38,7 +38,7 @@ class LocalRegression:
             self.place[first, second] = self.place[second, first] = pairs
 
     def __call__(
-        self, rows: Tensor, twins: Tensor, neighbours: int, luck: Tensor
+        self, rows: Tensor, twins: Tensor, neighbours: int, chances: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The conditional means of `rows`, (n, d), and r draws of each, (r, n, d).
 
@@ -49,18 +49,20 @@ class LocalRegression:
             rows: (n, d), with gaps.
             twins: (n,), each row's own place in the reference, which it leaves out; or -1.
             neighbours: sets the bandwidth.
-            luck: (n, r), uniform numbers that pick the neighbours; r may be 0.
+            chances: (n, r), uniform numbers that pick the neighbours; r may be 0.
         """
         copies, _, d = self.reference.shape
-        result = rows.new_empty(len(rows), 1 + luck.shape[1], d)
+        result = rows.new_empty(len(rows), 1 + chances.shape[1], d)
         slopes = (~rows.isnan()).sum(1)
-        for part, weights in adaptive_tiles(rows, self.reference, neighbours, twins, self.doubt):
+        for part, weights in adaptive_tiles(
+            rows, self.reference, neighbours, twins, self.uncertainty
+        ):
             weights /= weights.sum(1, keepdim=True)
             size = 1 / weights.unflatten(1, (copies, -1)).sum(1).square().sum(1)
             mean = (weights @ self.points)[:, None]
             # Residuals of the rows that a regression was fitted to are too small by about this.
             widening = 1 + slopes[part] / (size + d / 2)
-            donors = self.points[choose(weights, luck[part])]
+            donors = self.points[choose(weights, chances[part])]
             anchors = torch.cat([mean, mean + widening[:, None, None] * (donors - mean)], 1)
             result[part] = complete(rows[part], anchors, self._covariance(weights, mean, size))
         return result[:, 0], result[:, 1:].transpose(0, 1)

@@ -110,8 +110,8 @@ class Imputer(NamedTuple):
             if i == 0:
                 rows = self.coding.encode(table[block])
                 twins = self._twins(rows)
-                luck = uniform((len(rows), max(count, _POOL)), rows, generator)
-                means, starts = regression(rows, twins, self.draw_neighbours, luck)
+                chances = uniform((len(rows), max(count, _POOL)), rows, generator)
+                means, starts = regression(rows, twins, self.draw_neighbours, chances)
                 pool = starts[:_POOL].clamp(*bounds)
                 hold = MomentHold(means.clamp(*bounds), pool, rows.isnan())
             flowed = self._flow(rows, starts[i], hold, twins, generator)

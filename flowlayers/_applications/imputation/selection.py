@@ -31,12 +31,12 @@ def choose_neighbours(
     truth = rows[twins]
     hidden = _hide(truth, rows.isnan().to(rows.dtype).mean(0), coding, generator)
     queries = truth.masked_fill(hidden, torch.nan)
-    luck = uniform((_QUERIES, _DRAWS), rows, generator)
+    chances = uniform((_QUERIES, _DRAWS), rows, generator)
 
     candidates = [*(k for k in _CANDIDATES if k < 0.7 * len(rows)), len(rows)]
     bounds, losses = coding.bounds(), []
     for neighbours in steps_of(candidates, "Bandwidth", progress):
-        means, draws = (t.clamp(*bounds) for t in regression(queries, twins, neighbours, luck))
+        means, draws = (t.clamp(*bounds) for t in regression(queries, twins, neighbours, chances))
         # Roots are taken column by column, or one unpredictable column would drown out the rest.
         squares = torch.where(hidden, means - truth, 0).square().sum(0)
         error = (squares * hidden.sum(0)).sqrt().sum()

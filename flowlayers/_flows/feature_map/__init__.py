@@ -1,1 +1,1 @@
-"""The density-ratio-preserving map, and how it is learned."""
+"""Pickles of format version 1 name this package."""

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import on_host
-from flowlayers._kernels.attention import Path
-from flowlayers._kernels.tiles import ABSENT, Sums
+from flowlayers._ops.attention import Path
+from flowlayers._ops.tiles import ABSENT, Sums
 
 TOLERANCE = 1e-5
 WIDEST = 4  # Boxes exclude little in more dimensions.

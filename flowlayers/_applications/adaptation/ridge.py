@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.samples import Cloud
-from flowlayers._kernels.neighbours import distance_factors
-from flowlayers._kernels.subsets import subset
-from flowlayers._kernels.tiles import LOG2E, exponentiate, logit_tiles
+from flowlayers._base.subsets import subset
+from flowlayers._ops.neighbours import distance_factors
+from flowlayers._ops.tiles import LOG2E, exponentiate, logit_tiles
 
 
 def ridge_predict(

@@ -11,8 +11,8 @@ from flowlayers._base.samples import Samples, check_cloud
 from flowlayers._estimators.bandwidth import median_bandwidth
 from flowlayers._estimators.kernel_density import KernelDensity
 from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._flows.feature_map.contrasts import Contrast, hold_out
-from flowlayers._flows.feature_map.start import candidate_bases, eigenvectors
+from flowlayers._features.contrasts import Contrast, hold_out
+from flowlayers._features.start import candidate_bases, eigenvectors
 
 _BANDWIDTH = 0.4  # of the median rule
 _FINER = (1.0, 0.4, 0.15)  # parts of that bandwidth; the divergence is reported at the best
@@ -86,9 +86,9 @@ def _improve(contrasts: list[Contrast], basis: Tensor, *, reorder: bool) -> Tens
         fit = LocalLinear(bandwidth=bandwidth_rule).estimate(*features.sides(), at=features.points)
         assert fit.log_ratio is not None
         masses, slopes = contrast.masses[:, None], fit.velocity
-        doubt = torch.sigmoid(-masses.sign() * fit.log_ratio[:, None])
-        gradient += contrast.points.mT @ (masses * doubt * slopes)
-        curvature += slopes.mT @ (masses.abs() * doubt * (1 - doubt) * slopes)
+        uncertainty = torch.sigmoid(-masses.sign() * fit.log_ratio[:, None])
+        gradient += contrast.points.mT @ (masses * uncertainty * slopes)
+        curvature += slopes.mT @ (masses.abs() * uncertainty * (1 - uncertainty) * slopes)
         steepness += slopes.mT @ (masses.abs() * slopes)
     curvature.diagonal().add_(_DAMPING * curvature.trace() / size + _LEAST_CURVATURE)
     across = gradient - basis @ (basis.mT @ gradient)
@@ -100,7 +100,7 @@ def _held_out_divergence(
     folds: list[tuple[Contrast, Contrast | None]], basis: Tensor, part: float = 1.0
 ) -> Tensor:
     """The bound on held-out rows, for the best multiple of a kernel density log-ratio."""
-    estimator = KernelDensity(bandwidth=lambda *problem: part * bandwidth_rule(*problem))
+    estimator = KernelDensity(bandwidth=lambda *sides: part * bandwidth_rule(*sides))
     gains = basis.new_tensor(_GAINS)[:, None]
     bounds = basis.new_zeros(len(gains))
     for known, held in folds:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from flowlayers._kernels.adaptive import adaptive_tiles
+from flowlayers._applications.imputation.adaptive import adaptive_tiles
 
 
 @pytest.mark.parametrize("count", [1, 1023, 1024, 1025])  # A tile holds 1024 queries here.

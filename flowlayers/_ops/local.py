@@ -13,11 +13,11 @@ from torch import Tensor
 from flowlayers._base.devices import on_host, readable
 from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
-from flowlayers._kernels.attention import attend, path_of
-from flowlayers._kernels.linear import conjugate_gradients, implicit
-from flowlayers._kernels.products import covariance_product, product_gradient
-from flowlayers._kernels.pruned import Pruner, worth_pruning
-from flowlayers._kernels.tiles import ABSENT, Sums, map_tiles, weighted_sum
+from flowlayers._ops.attention import attend, path_of
+from flowlayers._ops.backends.pruned import Pruner, worth_pruning
+from flowlayers._ops.linear import conjugate_gradients, implicit
+from flowlayers._ops.products import covariance_product, product_gradient
+from flowlayers._ops.tiles import ABSENT, Sums, map_tiles, weighted_sum
 
 DENSE_WIDTH = 12  # Wider covariances are never formed, only multiplied by.
 _WIDEST_AXES = 512

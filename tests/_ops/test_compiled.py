@@ -9,7 +9,7 @@ from reference import kernel, relative
 from torch._dynamo.utils import counters
 
 from flowlayers._base.samples import Cloud
-from flowlayers._kernels.local import Kernel
+from flowlayers._ops.local import Kernel
 
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="no C++ compiler")

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from flowlayers._kernels.tiles import Sums, tiled_sums
+from flowlayers._ops.tiles import Sums, tiled_sums
 
 
 def fused_sums(queries: Tensor, keys: Tensor, values: Tensor, squares: bool) -> Sums:

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from flowlayers._base.devices import exact
-from flowlayers._kernels.matmul import inner_products
-from flowlayers._kernels.tiles import logit_tiles, weight_tiles
+from flowlayers._ops.matmul import inner_products
+from flowlayers._ops.tiles import logit_tiles, weight_tiles
 
 
 def covariance_product(

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from flowlayers._base.devices import exact, on_host
-from flowlayers._kernels.matmul import inner_products
+from flowlayers._ops.matmul import inner_products
 
 ABSENT = -1e30  # The logit of a row that must get no weight. Finite, so gradients are too.
 LOG2E = math.log2(math.e)

@@ -7,8 +7,8 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from sklearn.neighbors import NearestNeighbors
 
-from flowlayers._kernels.graph import neighbour_graph
-from flowlayers._kernels.ridge import ridge_held_out, ridge_predict
+from flowlayers._applications.adaptation.graph import neighbour_graph
+from flowlayers._applications.adaptation.ridge import ridge_held_out, ridge_predict
 
 OPTIONS = {"length": 2.0, "ridge": 0.1}
 REFERENCE = KernelRidge(alpha=0.1, kernel="rbf", gamma=1 / 4)

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from flowlayers._base.devices import exact
 from flowlayers._base.samples import Cloud
-from flowlayers._kernels.subsets import subset, take
-from flowlayers._kernels.tiles import ABSENT, logit_tiles, map_tiles
+from flowlayers._base.subsets import subset, take
+from flowlayers._ops.tiles import ABSENT, logit_tiles, map_tiles
 
 
 def distance_factors(queries: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:

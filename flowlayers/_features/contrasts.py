@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.groups import split
-from flowlayers._base.samples import Cloud, Pair, Samples
-from flowlayers._kernels.subsets import subset
+from flowlayers._base.samples import Cloud, Problem, Samples
+from flowlayers._base.subsets import subset
 
 _FOLDS = 5  # One row in this many is held out.
 _ROWS_PER_AXIS = 8  # With fewer, whitening makes all rows equally far apart.
@@ -40,21 +40,23 @@ class Contrast(NamedTuple):
         return Contrast(self.points[rows], masses / totals * self.share, self.share)
 
 
-def contrasts_of(pair: Pair, most_rows: int) -> list[Contrast]:
+def contrasts_of(problem: Problem, most_rows: int) -> list[Contrast]:
     """A centred contrast for each class and batch entry, without padding."""
     contrasts = []
-    for group in split(pair):
+    for group in split(problem):
         ours, theirs = (subset(cloud, most_rows)[0] for cloud in (group.particles, group.target))
         points = torch.cat([ours.points, theirs.points], 1)
         masses = torch.cat([-ours.masses(), theirs.masses()], 1)
         points = points - Cloud(points, masses.abs() / 2).mean()
-        for x, c, share in zip(points, masses, (group.mass / len(points)).tolist(), strict=True):
+        for x, c, share in zip(
+            points, masses, (group.mass / len(problem.target.points)).tolist(), strict=True
+        ):
             if share > 0:
                 contrasts.append(Contrast(x, c, share).select(c != 0))
     return contrasts
 
 
-def whitening(contrasts: list[Contrast], fewest: int) -> tuple[Tensor, Tensor]:
+def principal_whitening(contrasts: list[Contrast], fewest: int) -> tuple[Tensor, Tensor]:
     """W and its left inverse, (d, r) and (r, d), such that the rows x W have unit covariance.
 
     Axes without spread are left out. So are the lesser axes of a sample with few rows, down to

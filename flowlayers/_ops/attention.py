@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from flowlayers._base.devices import exact, on_host
-from flowlayers._kernels.compiled import compiled_sums
-from flowlayers._kernels.fused import fused_sums, has_fused
-from flowlayers._kernels.matmul import inner_products
-from flowlayers._kernels.tiles import (
+from flowlayers._ops.backends.compiled import compiled_sums
+from flowlayers._ops.backends.fused import fused_sums, has_fused
+from flowlayers._ops.matmul import inner_products
+from flowlayers._ops.tiles import (
     LOG2E,
     Sums,
     exponentiate,

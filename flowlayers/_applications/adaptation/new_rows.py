@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from flowlayers._kernels.neighbours import nearest
+from flowlayers._ops.neighbours import nearest
 
 _NEIGHBOURS = 5
 

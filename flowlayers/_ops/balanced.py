@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.groups import Group
-from flowlayers._kernels.distributed import even_shares, gather_rows, own
-from flowlayers._kernels.local import in_bandwidths, lifted
-from flowlayers._kernels.tiles import ABSENT, LOG2E, exponentiate, logit_tiles, weighted_sum
+from flowlayers._base.ranks import even_shares, gather_rows, own
+from flowlayers._ops.local import in_bandwidths, lifted
+from flowlayers._ops.tiles import ABSENT, LOG2E, exponentiate, logit_tiles, weighted_sum
 
 
 @torch.no_grad()

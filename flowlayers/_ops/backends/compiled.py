@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from flowlayers._kernels.tiles import ABSENT, LOG2E, Sums
+from flowlayers._ops.tiles import ABSENT, LOG2E, Sums
 
 _WIDEST_KEY, _WIDEST_VALUE = 9, 20  # More running sums than this do not fit in registers.
 _CHUNK = 1024  # keys in the inner loop; a fixed length lets it vectorise with no remainder

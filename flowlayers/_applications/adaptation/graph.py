@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._kernels.linear import conjugate_gradients
-from flowlayers._kernels.neighbours import nearest
+from flowlayers._ops.linear import conjugate_gradients
+from flowlayers._ops.neighbours import nearest
 
 
 class Graph(NamedTuple):

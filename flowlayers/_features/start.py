@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from flowlayers._flows.feature_map.contrasts import Contrast
-from flowlayers._kernels.hermite import hermite_products
+from flowlayers._features.contrasts import Contrast
+from flowlayers._ops.hermite import hermite_products
 
 
 def candidate_bases(contrasts: list[Contrast], size: int) -> list[Tensor]:

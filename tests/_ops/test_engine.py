@@ -9,12 +9,12 @@ from reference import kernel, relative
 import flowlayers as fl
 from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
-from flowlayers._kernels import pruned
-from flowlayers._kernels.fused import has_fused
-from flowlayers._kernels.lattice import on_lattice
-from flowlayers._kernels.local import Kernel
-from flowlayers._kernels.neighbours import nearest
-from flowlayers._kernels.tiles import row_slices
+from flowlayers._ops.backends import pruned
+from flowlayers._ops.backends.fused import has_fused
+from flowlayers._ops.lattice import on_lattice
+from flowlayers._ops.local import Kernel
+from flowlayers._ops.neighbours import nearest
+from flowlayers._ops.tiles import row_slices
 
 
 def check(queries, points, weights, backend):

@@ -13,7 +13,7 @@ from torch import Tensor
 from flowlayers._base.devices import readable
 from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
-from flowlayers._kernels.pruned import WIDEST
+from flowlayers._ops.backends.pruned import WIDEST
 
 _LARGE = 8192  # Smaller samples are used as they are.
 _NODES_IN_KERNEL = 300

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from flowlayers._kernels.tiles import logit_tiles
+from flowlayers._ops.tiles import logit_tiles
 
 
 def hermite_products(points: Tensor, masses: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Feature spaces: fields among features, and maps that learn the features."""

@@ -1,0 +1,256 @@
+"""Estimating a field among features, and carrying it back through the map's Jacobian."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from flowlayers._base.autodiff import vjp
+from flowlayers._base.checks import count
+from flowlayers._base.densities import is_density
+from flowlayers._base.devices import exact, noise_like, readable, result_dtype, working_dtype
+from flowlayers._base.samples import (
+    NotFinite,
+    Samples,
+    all_finite,
+    as_samples,
+    check_cloud,
+    check_rows_finite,
+)
+from flowlayers._base.state import VersionedModule
+from flowlayers._estimators.base import Estimate, Estimator, require_finite_result
+from flowlayers._estimators.local_linear import LocalLinear
+from flowlayers._ops.linear import conjugate_gradients
+
+_DAMPING = 0.01  # of the diagonal of J Jᵀ
+_FEW_FEATURES = 32  # Up to here, J is formed: that takes fewer passes than iterating.
+_PROBES = 4  # random directions that estimate the diagonal where it is not
+_ITERATIONS = 16
+_NO_SECOND_DERIVATIVE = (
+    f"With more than {_FEW_FEATURES} features, a proximal step needs a feature_map that treats "
+    "each row on its own and that autograd can differentiate twice. Use fewer features, replace "
+    "the operation that lacks a second derivative, or pass scheme='euler'."
+)
+
+
+class FeatureSpace(VersionedModule):
+    """An estimator that works on features z = feature_map(x), where local fits are stronger.
+
+    Called as an estimator it returns the paper's field, Jᵀw, with w the field among the features
+    and J the map's Jacobian. A proximal flow takes its step Δz among the features and pulls it back
+    by damped least squares, Δx = Jᵀ(J Jᵀ + 0.01 diag)⁻¹ Δz, so the features' scales do not matter.
+
+    The map runs in evaluation mode, and keeps its own mode and its `.grad`s. The velocity and
+    `FlowLayer` are differentiable in the map's parameters; `FlowLoss` is not.
+
+    Args:
+        estimator: the estimator among the features, where its bandwidth is measured. None takes
+            the default of whatever uses this space. A density target is a density of the features.
+        feature_map: any module from rows (n, ...), such as images, to features (n, m).
+        refit_every: in `flow` and `ParticleFlow`, call `feature_map.fit(particles, target)` before
+            the first step and then every so many steps. Nothing else ever fits the map.
+
+    Example:
+        >>> import flowlayers as fl
+        >>> first = nn.Linear(2, 1, bias=False).requires_grad_(False)
+        >>> _ = first.weight.copy_(torch.tensor([[1.0, 0.0]]))
+        >>> space = FeatureSpace(fl.KernelDensity(bandwidth=1.0), first)
+        >>> space(torch.zeros(1, 2), torch.ones(1, 2))
+        tensor([[1., 0.]])
+    """
+
+    def __init__(
+        self, estimator: nn.Module | None, feature_map: nn.Module, *, refit_every: int | None = None
+    ) -> None:
+        super().__init__()
+        if not (estimator is None or isinstance(estimator, Estimator)):
+            raise TypeError(
+                f"estimator must be None or an estimator such as fl.LocalLinear(); got "
+                f"{estimator!r}. To chain two maps, pass torch.nn.Sequential as feature_map."
+            )
+        if not isinstance(feature_map, nn.Module):
+            raise TypeError(
+                f"feature_map must be a torch.nn.Module; got {type(feature_map).__name__}. "
+                "Wrap a function in a module's forward."
+            )
+        if refit_every is not None and not callable(getattr(feature_map, "fit", None)):
+            raise TypeError(
+                f"refit_every needs a map with a method fit(particles, target), and "
+                f"{type(feature_map).__name__} has none. Add one, or leave refit_every out."
+            )
+        self.estimator, self.feature_map = estimator, feature_map
+        self.refit_every = None if refit_every is None else count("refit_every", refit_every)
+
+    def forward(
+        self, particles: Tensor | Samples, target: Any, at: Tensor | Samples | None = None
+    ) -> Tensor:
+        """The velocity at the particles, or at the points `at`, in their shape and dtype."""
+        return self.estimate(particles, target, at).velocity
+
+    @torch.compiler.disable
+    def estimate(
+        self, particles: Tensor | Samples, target: Any, at: Tensor | Samples | None = None
+    ) -> Estimate:
+        """The velocity, with the diagnostics of the fit among the features."""
+        given = as_samples("particles", particles).points
+        estimator = LocalLinear() if self.estimator is None else self.estimator
+        with exact(given.device):
+            goal = self._target_features(target, given)
+            if at is None:
+                view = Pullback(self.feature_map, "particles", particles)
+                result = estimator.estimate(view.features, goal)
+            else:
+                view = Pullback(self.feature_map, "at", at)
+                ours = features_of(self.feature_map, "particles", particles)
+                result = estimator.estimate(ours, goal, view.features)
+            velocity = view.pull(result.velocity).to(result_dtype(given))
+        return result._replace(velocity=require_finite_result(velocity))
+
+    def _target_features(self, target: Any, particles: Tensor) -> Any:
+        if is_density(target):
+            return target
+        points = as_samples("target", target).points
+        row = points.shape[1:] if points.ndim > 3 or particles.ndim > 3 else points.shape[-1:]
+        has_rows = min(points.ndim, particles.ndim) > 1  # If not, a later check says so.
+        if points.device != particles.device or (has_rows and particles.shape[-len(row) :] != row):
+            raise ValueError(
+                f"target has shape {tuple(points.shape)} on device {points.device}, but particles "
+                f"has {tuple(particles.shape)} on {particles.device}. Their rows must have the "
+                "same width and be on one device."
+            )
+        return features_of(self.feature_map, "target", target)
+
+
+def features_of(feature_map: nn.Module, name: str, value: Any) -> Samples:
+    """A sample's features, with its weights and labels."""
+    sample = as_samples(name, value)
+    features = _mapped(feature_map, _inputs_of(name, sample))
+    return replace(sample, points=_require_finite(name, features))
+
+
+class Pullback:
+    """A sample's features, and the way back from them."""
+
+    def __init__(self, feature_map: nn.Module, name: str, value: Any) -> None:
+        sample = as_samples(name, value)
+        self._inputs = _inputs_of(name, sample)
+        features, self._transposed = vjp(lambda x: _mapped(feature_map, x), self._inputs)
+        self.features = replace(sample, points=_require_finite(name, features))
+
+    def pull(self, change: Tensor) -> Tensor:
+        """Jᵀ change."""
+        features = self.features.points
+        pulled = self._transposed(change.to(features.dtype))
+        if not all_finite(pulled) and all_finite(change):
+            raise NotFinite(
+                "feature_map has a gradient that is not finite at some rows. Keep its roots, "
+                "logarithms and quotients away from zero, or use a wider dtype."
+            )
+        if (
+            readable(pulled)
+            and not pulled.any()
+            and not self._transposed(noise_like(features, 0)).any()
+        ):
+            raise ValueError(
+                "feature_map passes no gradient to its input, so nothing could move. Remove any "
+                "detach, no_grad or rounding from it; freeze it with requires_grad_(False) instead."
+            )
+        return pulled
+
+    def pull_step(self, step: Tensor) -> Tensor:
+        """A change of the inputs that moves their features by about `step`."""
+        step = step.to(self.features.points.dtype)
+        solve = self._solve_directly if step.shape[-1] <= _FEW_FEATURES else self._solve_iteratively
+        return self.pull(solve(step))
+
+    def _solve_directly(self, step: Tensor) -> Tensor:
+        """(J Jᵀ + damping)⁻¹ step, with one backward pass for each feature."""
+        axes = torch.eye(step.shape[-1], dtype=step.dtype, device=step.device)
+        jacobian = torch.stack([self._flat(self._transposed(e.expand_as(step))) for e in axes], -2)
+        gram = (jacobian @ jacobian.mT).nan_to_num(0, 0, 0).to(step.dtype)  # `pull` names the fault
+        scale = self._typical(gram.diagonal(0, -2, -1)).rsqrt()
+        gram = gram * scale[..., None] * scale[..., None, :] + _DAMPING * axes
+        return scale * torch.linalg.solve_ex(gram, (scale * step)[..., None])[0][..., 0]
+
+    def _solve_iteratively(self, step: Tensor) -> Tensor:
+        """The same by conjugate gradients, at a cost that does not grow with the features."""
+        one_row = self._inputs[(slice(1),) * (step.ndim - 1)]
+        probes = [noise_like(one_row, seed).expand_as(self._inputs) for seed in range(_PROBES)]
+        _, forward = vjp(self._transposed, torch.zeros_like(step))  # v -> J v
+        try:
+            images = torch.stack([forward(probe) for probe in probes])
+        except NotImplementedError as error:
+            raise ValueError(_NO_SECOND_DERIVATIVE) from error
+        diagonal = self._typical(images.square().mean(0).nan_to_num(0, 0, 0))
+        # Autograd takes a missing second derivative for zero. Then u · Jv is not Jᵀu · v.
+        with torch.no_grad():
+            u = noise_like(step, _PROBES) * diagonal.rsqrt()
+            first, second = (u * images[0]).sum(-1), self._flat(self._transposed(u) * probes[0])
+            if readable(u) and (first - second.sum(-1)).norm() > first.norm() / 4:
+                raise ValueError(_NO_SECOND_DERIVATIVE)
+
+        def product(u: Tensor) -> Tensor:
+            return forward(self._transposed(u)) + _DAMPING * diagonal * u
+
+        return conjugate_gradients(product, step, diagonal, 1e-3, _ITERATIONS)
+
+    def _flat(self, inputs: Tensor) -> Tensor:
+        return inputs.flatten(self.features.points.ndim - 1)
+
+    def _typical(self, squares: Tensor) -> Tensor:
+        """The mean over rows, (..., 1, m); 1 for a feature that nothing changes."""
+        cloud = check_cloud("particles", Samples(squares, self.features.weights))
+        mean = cloud.average(cloud.points).reshape(*squares.shape[:-2], 1, -1)
+        return torch.where(mean > 0, mean, 1)
+
+
+def _inputs_of(name: str, sample: Samples) -> Tensor:
+    """The checked points. Padding holds a copy of a real row, at which the map is defined."""
+    points, weights = check_rows_finite(name, sample), sample.weights
+    if weights is None:
+        return points
+    batched = points.ndim == 3 and weights.shape[-1] == points.shape[1]
+    weights = weights.expand(points.shape[: 1 + batched]).reshape(-1)
+    rows = points.reshape(len(weights), -1)
+    stand_in = rows.detach()[weights.to(rows.dtype).argmax(0, keepdim=True)]
+    return torch.where(weights[:, None] > 0, rows, stand_in).reshape(points.shape)
+
+
+def _mapped(feature_map: nn.Module, points: Tensor) -> Tensor:
+    state = (*feature_map.parameters(), *feature_map.buffers())
+    dtype = next((t.dtype for t in state if t.is_floating_point()), points.dtype)
+    # Fused attention has no second derivative, which products with J need.
+    with _evaluating(feature_map), sdpa_kernel(SDPBackend.MATH):
+        features = feature_map(points.to(dtype, copy=True))  # It may work in place.
+    rows = [points.shape[:1], points.shape[:2]] if points.ndim == 3 else [points.shape[:1]]
+    if not isinstance(features, Tensor) or features.shape[:-1] not in rows or not features.numel():
+        got = f"shape {tuple(features.shape)}" if isinstance(features, Tensor) else type(features)
+        raise ValueError(
+            f"feature_map must return one tensor of shape (n, features) for n = {len(points)} "
+            f"rows; got {got}. End it with torch.nn.Flatten(), or pick one of its outputs."
+        )
+    return features.to(working_dtype(features, points))
+
+
+def _require_finite(name: str, features: Tensor) -> Tensor:
+    if not all_finite(features):
+        raise NotFinite(
+            f"feature_map returned NaN or infinity for finite rows of {name}. Check its weights, "
+            "and that it is defined wherever the particles can go."
+        )
+    return features
+
+
+@contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode

@@ -1,1 +1,0 @@
-"""The only code that touches all pairs of rows, or other ranks."""
