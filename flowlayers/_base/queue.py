@@ -15,20 +15,22 @@ def joined(old: Samples, new: Samples, dim: int) -> Samples:
     if _row_layout(old, dim) != _row_layout(new, dim):
         raise ValueError(
             f"This batch, {new!r}, does not match the earlier ones, {old!r}. Every batch must have "
-            "the same width and the same kind of labels."
+            "the same width and the same kind of labels and context."
         )
-    weights = labels = None
+    weights = labels = context = None
     if old.weights is not None or new.weights is not None:
         weights = torch.cat([_weights(old, dim), _weights(new, dim)], dim)
     if old.labels is not None and new.labels is not None:
         labels = torch.cat([old.labels, new.labels], dim)
-    return Samples(torch.cat([old.points, new.points], dim), weights, labels)
+    if old.context is not None and new.context is not None:
+        context = torch.cat([old.context, new.context], dim)
+    return Samples.unchecked(torch.cat([old.points, new.points], dim), weights, labels, context)
 
 
 def select(sample: Samples, rows: Tensor | slice, dim: int) -> Samples:
     """Some rows, detached and copied."""
     index = (*(slice(None),) * dim, rows)
-    return _written_out(sample, dim)._map(lambda part: part.detach()[index].clone())
+    return _written_out(sample, dim).map(lambda part: part.detach()[index].clone())
 
 
 def latest(queue: Samples | None, batch: Samples, size: int, dim: int) -> Samples:
@@ -48,12 +50,14 @@ def restored(state: dict[str, Any] | None) -> Samples | None:
 
 
 def _written_out(sample: Samples, dim: int) -> Samples:
-    """With weights and labels for each batch entry, even if they were shared."""
+    """With weights, labels and context for each batch entry, even if they were shared."""
     rows, labels = sample.points.shape[: dim + 1], sample.labels
     if labels is not None:
         labels = labels.expand(*rows, -1) if labels.is_floating_point() else labels.expand(rows)
     weights = None if sample.weights is None else sample.weights.expand(rows)
-    return Samples(sample.points.to(working_dtype(sample.points)), weights, labels)
+    context = None if sample.context is None else sample.context.expand(*rows, -1)
+    points = sample.points.to(working_dtype(sample.points))
+    return Samples.unchecked(points, weights, labels, context)
 
 
 def _weights(sample: Samples, dim: int) -> Tensor:
@@ -63,5 +67,5 @@ def _weights(sample: Samples, dim: int) -> Tensor:
 
 
 def _row_layout(sample: Samples, dim: int) -> list[Any]:
-    parts = (sample.points, sample.labels)
+    parts = (sample.points, sample.labels, sample.context)
     return [t if t is None else (t.shape[:dim], t.shape[dim + 1 :]) for t in parts]

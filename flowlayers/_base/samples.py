@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
 from typing import Any, NamedTuple
 
 import torch
@@ -9,15 +10,32 @@ from torch import Tensor
 
 from flowlayers._base.deferred import raising, unless, unless_finite
 from flowlayers._base.devices import readable, working_dtype
+from flowlayers._base.notices import warn
 
 
 class NotFinite(ValueError):
     """NaN or infinity, which a training loop can outlive by skipping a step."""
 
 
-@dataclass(eq=False)
+def _minding_the_order(init: Callable[..., None]) -> Callable[..., None]:
+    """Warn of `Samples(x, labels)`. Integers passed as `weights=` are counts, and are fine."""
+
+    @wraps(init)
+    def minding(self: "Samples", *args: Any, **kwargs: Any) -> None:
+        init(self, *args, **kwargs)
+        if len(args) == 2 and self.labels is None and _holds_integers(self.weights):
+            warn(
+                "integer weights",
+                "The second argument of fl.Samples holds weights, but these are integers. If they "
+                "are classes, pass them as labels=...; if they are counts, as weights=....",
+            )
+
+    return minding
+
+
+@dataclass(eq=False, init=False)
 class Samples:
-    """A set of points with weights or labels. A bare tensor serves when there are neither.
+    """A set of points with weights, labels or a context. A bare tensor serves when there are none.
 
     Args:
         points: (n, d), or (batch, n, d) for independent problems.
@@ -25,6 +43,8 @@ class Samples:
             is padding: it may hold NaN, it affects nothing, and it does not move.
         labels: integers (n,) or class probabilities (n, classes), with or without the batch
             dimension. Each class is a problem of its own: only equal labels interact.
+        context: continuous conditions (n, k), with or without the batch dimension, for
+            `FlowLoss`. Rows interact more the nearer their contexts are, and contexts never move.
 
     Example:
         >>> Samples(torch.zeros(3, 2), labels=torch.tensor([0, 0, 1]))
@@ -34,21 +54,57 @@ class Samples:
     points: Tensor
     weights: Tensor | None = None
     labels: Tensor | None = None
+    context: Tensor | None = None
 
-    def __post_init__(self) -> None:
-        _require_tensor("points", self.points)
-        if self.weights is not None:
-            _check_weights(self.weights, self.points)
-        if self.labels is not None:
-            _check_labels(self.labels, self.points)
+    @_minding_the_order
+    def __init__(
+        self,
+        points: Tensor,
+        weights: Tensor | None = None,
+        labels: Tensor | None = None,
+        context: Tensor | None = None,
+    ) -> None:
+        _require_tensor("points", points)
+        if weights is not None:
+            _check_weights(weights, points)
+        if labels is not None:
+            _check_labels(labels, points)
+        if context is not None:
+            _check_context(context, points)
+        self._hold(points, weights, labels, context)
+
+    @classmethod
+    def unchecked(
+        cls,
+        points: Tensor,
+        weights: Tensor | None = None,
+        labels: Tensor | None = None,
+        context: Tensor | None = None,
+    ) -> "Samples":
+        """A sample from the parts of checked ones. It reads no value and gives no warning."""
+        sample = cls.__new__(cls)
+        cls._hold(sample, points, weights, labels, context)
+        return sample
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Samples":
         """The same sample on another device."""
-        return self._map(lambda part: part.to(device, non_blocking=non_blocking))
+        return self.map(lambda part: part.to(device, non_blocking=non_blocking))
 
-    def _map(self, function: Callable[[Tensor], Tensor]) -> "Samples":
-        weights, labels = (t if t is None else function(t) for t in (self.weights, self.labels))
-        return Samples(function(self.points), weights, labels)
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Samples":
+        """The sample with `function`, such as `Tensor.detach`, applied to each of its tensors."""
+        rest = (self.weights, self.labels, self.context)
+        return Samples.unchecked(
+            function(self.points), *[t if t is None else function(t) for t in rest]
+        )
+
+    def with_points(self, points: Tensor) -> "Samples":
+        """Other points for the same rows, which keep their weights, labels and context."""
+        return Samples.unchecked(points, self.weights, self.labels, self.context)
+
+    def _hold(self, points: Tensor, weights: Any, labels: Any, context: Any) -> None:
+        self.points, self.weights, self.labels = points, weights, labels
+        if context is not None:  # Without one, `vars` and stored state have three entries.
+            self.context = context
 
     def __repr__(self) -> str:
         shapes = (f"{key}={tuple(t.shape)}" for key, t in vars(self).items() if t is not None)
@@ -98,9 +154,17 @@ class Problem(NamedTuple):
     queries: Cloud
 
 
-def as_samples(name: str, value: Any) -> Samples:
-    """Wrap a bare tensor; `name` is the argument that an error blames."""
+def as_samples(name: str, value: Any, *, with_context: bool = False) -> Samples:
+    """Wrap a bare tensor; `name` is the argument that an error blames.
+
+    A context is refused unless the caller honours it, and says so by `with_context`.
+    """
     if isinstance(value, Samples):
+        if value.context is not None and not with_context:
+            raise ValueError(
+                f"{name} has a context, which only fl.FlowLoss with its default field can honour. "
+                "Here, drop it, or cut it into bins and pass those as labels=...."
+            )
         return value
     _require_tensor(name, value)
     return Samples(value)
@@ -271,10 +335,32 @@ def _check_labels(labels: Tensor, points: Tensor) -> None:
     if labels.is_floating_point() and labels.ndim < 2:
         raise ValueError(
             "labels must be integers (n,) or class probabilities (n, classes); got floats of "
-            f"shape {tuple(labels.shape)}. If they are classes, pass labels.long()."
+            f"shape {tuple(labels.shape)}. If they are classes, pass labels.long(); if they are "
+            "continuous conditions, pass context=labels[:, None]."
         )
     rows = labels.shape[:-1] if labels.is_floating_point() else labels.shape
     _check_rows("labels", labels, rows, points)
+    if labels.is_floating_point() and labels.shape[-1] == 1:
+        message = (
+            f"labels of shape {tuple(labels.shape)} are read as the probabilities of one class, so "
+            "they have no effect. If they are continuous conditions, pass them as context=...; if "
+            "they are classes, pass labels[:, 0].long()."
+        )
+        unless((labels == 1) | (labels == 0), lambda: warn("one class", message))
+
+
+def _check_context(context: Tensor, points: Tensor) -> None:
+    _require_tensor("context", context)
+    if context.ndim < 2 or context.shape[-1] == 0:
+        raise ValueError(
+            f"context must have shape (n, k); got {tuple(context.shape)}. For one condition a row, "
+            "pass context[:, None]; for classes, pass labels=...."
+        )
+    _check_rows("context", context, context.shape[:-1], points)
+
+
+def _holds_integers(values: Tensor | None) -> bool:
+    return values is not None and not values.is_floating_point() and values.dtype != torch.bool
 
 
 def _relative_weights(name: str, weights: Tensor, dtype: torch.dtype) -> Tensor:
@@ -292,7 +378,7 @@ def _probabilities(name: str, labels: Tensor, weights: Tensor | None) -> Tensor:
     labels = labels / labels.abs().sum(-1, keepdim=True)
     message = (
         f"The labels of {name} must be class probabilities, but a row is negative, NaN or all "
-        "zero. If they are logits, pass labels.softmax(-1)."
+        "zero. If they are logits, pass labels.softmax(-1); if continuous conditions, context=...."
     )
     unless(labels >= 0, raising(ValueError, message))
     return labels

@@ -224,7 +224,7 @@ class ParticleFlow(pl.Callback):
         if self.estimator is not None:
             self.estimator.to(device)
         if shared:
-            particles._samples = particles.samples._map(broadcast)
+            particles._samples = particles.samples.map(broadcast)
             self._stepper.synchronise()
         if self._has_fixed_target:
             fixed = as_samples("target", self.target).to(device)

@@ -1,0 +1,77 @@
+"""Three real processes, in the groups {0, 2} and {1}. As a script: test_ranks.py FOLDER."""
+
+import copy
+import os
+import pickle
+import subprocess
+import sys
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+
+import flowlayers as fl
+from flowlayers._base import ranks as exchange
+
+
+def check_exchanges(rank, ranks):
+    members = [1] if rank == 1 else [0, 2]
+    ours = torch.full((rank + 1, 2), float(rank))
+    sample = fl.Samples(ours, labels=ours[:, 0].long(), context=-ours[:, :1])
+    with torch.profiler.profile() as profile:
+        whole, _ = exchange.gather_samples("x", lambda: sample, ours.device, ranks=ranks)
+    # One report, and then the points, the labels and the context.
+    assert sum(e.name == "c10d::allgather_" for e in profile.events()) == 4 * (rank != 1)
+    assert whole.labels.tolist() == [member for member in members for _ in range(member + 1)]
+    assert torch.equal(whole.context, -whole.points[:, :1])
+    assert exchange.broadcast(ours[0], copy.deepcopy(ranks))[0] == members[0]
+    assert exchange.mean_over_ranks(ours[0], ranks)[0] == 1
+    with pytest.raises(RuntimeError, match="no pickle can hold"):
+        exchange.world_size(pickle.loads(pickle.dumps(ranks)))
+
+
+def check_errors(rank):
+    class Local(RuntimeError):
+        pass
+
+    def work():
+        if rank == 2:
+            raise Local("out of memory")
+
+    with pytest.raises(RuntimeError, match="On rank 2: out of memory"):
+        exchange.together(work)
+    with pytest.raises(ValueError, match="ranks disagree"):
+        exchange.gather_samples("x", lambda: fl.Samples(torch.ones(2, 1 + rank)), "cpu")
+
+
+def work(rank, folder):
+    options = {"rank": rank, "world_size": 3, "timeout": timedelta(seconds=120)}
+    dist.init_process_group("gloo", f"file://{folder}/meeting", **options)
+    group = [dist.new_group([0, 2]), dist.new_group([1])][rank % 2]
+    check_exchanges(rank, exchange.ranks_of(True, group))
+    check_errors(rank)
+    dist.destroy_process_group()
+
+
+def test_groups_keep_to_themselves_and_errors_reach_everyone(tmp_path):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, __file__, tmp_path]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("backends", "given", "used"),
+    [
+        ("cuda:nccl", "cpu", "cuda"),
+        ("cpu:gloo,cuda:nccl", "cpu", "cpu"),
+        ("cpu:gloo", "mps", "cpu"),
+    ],
+)
+def test_a_tensor_travels_on_a_device_that_the_back_end_serves(backends, given, used):
+    assert exchange.carrier(backends, torch.device(given)).type == used
+
+
+if __name__ == "__main__":
+    torch.multiprocessing.start_processes(work, (sys.argv[1],), 3, start_method="fork")
