@@ -3,6 +3,8 @@
 import torch
 from scipy.optimize import linear_sum_assignment
 
+from flowlayers.metrics import sample_quality
+
 
 def w2(first, second):
     """The exact 2-Wasserstein distance between two samples of one size."""
@@ -19,12 +21,18 @@ def sliced_w2(first, second, directions=200):
 
 def nearest_distance(rows, others):
     """The median distance from each of `rows` to the nearest of `others`."""
-    return float(torch.cdist(rows.flatten(1), others.flatten(1)).amin(1).median())
+    parts = rows.flatten(1).split(1024)
+    return float(torch.cat([torch.cdist(p, others.flatten(1)).amin(1) for p in parts]).median())
+
+
+def quality(sample, held_out, training_rows=None):
+    """`metrics.sample_quality` as numbers. Rows may be images."""
+    seen = None if training_rows is None else training_rows.flatten(1)
+    values = sample_quality(sample.flatten(1), held_out.flatten(1), training_rows=seen)
+    return {name: float(value) for name, value in values.items()}
 
 
 def two_sample_accuracy(sample, held_out):
     """Of the 1-nearest-neighbour test, on each side. 0.5 is perfect."""
-    pooled = torch.cat([sample, held_out])
-    side = torch.arange(len(pooled)) < len(sample)
-    right = side[torch.cdist(pooled, pooled).fill_diagonal_(torch.inf).argmin(1)] == side
-    return float(right[side].float().mean()), float(right[~side].float().mean())
+    values = quality(sample, held_out)
+    return values["particle_accuracy"], values["target_accuracy"]

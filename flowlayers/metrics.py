@@ -7,16 +7,26 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import one_of
+from flowlayers._base.deferred import checking
 from flowlayers._base.devices import exact, result_dtype
 from flowlayers._base.divergences import Divergence, as_divergence
-from flowlayers._base.samples import Problem, Samples, as_samples, check_problem
+from flowlayers._base.groups import split
+from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_cloud, check_problem
 from flowlayers._estimators.base import require_finite_result
 from flowlayers._estimators.from_samples import SampleEstimator
 from flowlayers._estimators.local_linear import LocalLinear
+from flowlayers._estimators.quality import near_copies, neighbour_accuracies, spread_ratio
 from flowlayers._estimators.values import divergence_bound, energy
 from flowlayers._training.reservoir import TwoSampleMetric
 
-__all__ = ["EnergyDistance", "FDivergence", "energy_distance", "f_divergence"]
+__all__ = [
+    "EnergyDistance",
+    "FDivergence",
+    "SampleQuality",
+    "energy_distance",
+    "f_divergence",
+    "sample_quality",
+]
 
 
 def f_divergence(
@@ -66,6 +76,61 @@ def energy_distance(particles: Tensor | Samples, target: Tensor | Samples) -> Te
     return _measure(energy, particles, target)
 
 
+@torch.compiler.disable
+@torch.no_grad()
+def sample_quality(
+    particles: Tensor | Samples, target: Tensor | Samples, *, training_rows: Tensor | None = None
+) -> dict[str, Tensor]:
+    """What one distance hides: a collapse, missing modes, the wrong spread, and memorised rows.
+
+    The samples may differ in size, and have weights, labels and ties. Memory is linear.
+
+    Args:
+        target: real rows, best ones that the particles were not fitted to.
+        training_rows: (k, d), the rows that they were fitted to; by default the target's.
+
+    Returns:
+        Scalars, or (batch,), without gradients:
+
+        - `particle_accuracy` and `target_accuracy`: how often a row's nearest neighbour in its
+          class is on its own side, 0.5 at best. The first rises when the particles clump or
+          stray, and the second when they leave gaps. Both fall when they sit on the target's rows.
+        - `spread`: the particles' deviation within classes over the target's, 1 at best.
+        - `copies`: the share of particles that are three times nearer to one training row than to
+          any other.
+        - `copies_by_chance`: that share among the target's rows, which is about 3⁻ᵈ.
+
+    Example:
+        >>> real, seen = torch.randn(2, 500, 16, generator=torch.Generator().manual_seed(0))
+        >>> quality = sample_quality(seen + 0.01, real, training_rows=seen)
+        >>> {name: round(float(value), 1) for name, value in quality.items()}
+        ... # doctest: +NORMALIZE_WHITESPACE
+        {'particle_accuracy': 0.5, 'target_accuracy': 0.5, 'spread': 1.0, 'copies': 1.0,
+         'copies_by_chance': 0.0}
+    """
+    points = as_samples("particles", particles).points
+    with checking(), exact(points.device):
+        problem = check_problem(particles, target)
+        if not (groups := split(problem)):
+            raise ValueError(
+                "The samples have no label in common. Drop the labels to compare them."
+            )
+        originals = None
+        if training_rows is not None:
+            originals = _training_cloud(training_rows, problem.particles)
+        accuracies = neighbour_accuracies(groups)
+        values = {
+            "particle_accuracy": accuracies[:, 0],
+            "target_accuracy": accuracies[:, 1],
+            "spread": spread_ratio(groups),
+            "copies": near_copies(problem.particles, originals or problem.target),
+            "copies_by_chance": near_copies(problem.target, originals),
+        }
+    return {
+        k: (v if points.ndim == 3 else v[0]).to(result_dtype(points)) for k, v in values.items()
+    }
+
+
 class FDivergence(TwoSampleMetric):
     """`f_divergence` between all the rows passed to `update(particles, target)`.
 
@@ -110,6 +175,45 @@ class EnergyDistance(TwoSampleMetric):
 
     def _compare(self, particles: Samples, target: Samples) -> Tensor:
         return energy_distance(particles, target)
+
+
+class SampleQuality(TwoSampleMetric):
+    """`sample_quality` between all the rows passed to `update`; the options are `FDivergence`'s.
+
+    `compute` returns a dict, for `self.log_dict`. The `training_rows` move with the metric, and
+    stay out of its state dict.
+    """
+
+    higher_is_better: bool | None = None
+    training_rows: Tensor | None
+
+    def __init__(
+        self,
+        training_rows: Tensor | None = None,
+        *,
+        max_samples: int = 10_000,
+        gather: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(max_samples, gather, **kwargs)
+        if training_rows is not None:
+            check_cloud("training_rows", training_rows)
+            training_rows = training_rows.detach()
+        self.register_buffer("training_rows", training_rows, persistent=False)
+
+    def _compare(self, particles: Samples, target: Samples) -> dict[str, Tensor]:
+        return sample_quality(particles, target, training_rows=self.training_rows)
+
+
+def _training_cloud(rows: Tensor, particles: Cloud) -> Cloud:
+    batch, _, width = particles.points.shape
+    cloud = check_cloud("training_rows", rows, particles.points.dtype)
+    if cloud.points.shape[-1] != width or len(cloud.points) not in (1, batch):
+        raise ValueError(
+            f"training_rows must have shape (k, {width}), with the particles' columns; got "
+            f"{tuple(as_samples('training_rows', rows).points.shape)}."
+        )
+    return Cloud(cloud.points.to(particles.points.device).expand(batch, -1, -1))
 
 
 def _options(

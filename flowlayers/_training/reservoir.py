@@ -18,7 +18,7 @@ class TwoSampleMetric(Metric):
     """Stores the rows of both sides, and compares them in `compute`."""
 
     is_differentiable = False
-    higher_is_better = False
+    higher_is_better: bool | None = False
     full_state_update = True  # Merging two reservoirs by concatenation would undo the bound.
     plot_lower_bound = 0.0
 
@@ -55,7 +55,7 @@ class TwoSampleMetric(Metric):
             setattr(self, f"{side}_rows", state)
             setattr(self, f"{side}_seen", getattr(self, f"{side}_seen") + len(samples[side].points))
 
-    def compute(self) -> Tensor:
+    def compute(self) -> Any:
         """The metric between all rows so far."""
         return self._compare(*(self._all_rows(side) for side in _SIDES))
 
@@ -71,7 +71,7 @@ class TwoSampleMetric(Metric):
         """Undo `sync`."""
         self._gathering = False
 
-    def _compare(self, particles: Samples, target: Samples) -> Tensor:
+    def _compare(self, particles: Samples, target: Samples) -> Any:
         raise NotImplementedError
 
     def _kept(self, side: str) -> Samples | None:
