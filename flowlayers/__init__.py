@@ -20,6 +20,7 @@ from flowlayers._features.space import FeatureSpace
 from flowlayers._flows.flow import flow
 from flowlayers._flows.layer import FlowLayer
 from flowlayers._flows.loss import FlowLoss
+from flowlayers._flows.schemes import Scheme
 from flowlayers._training.callback import ParticleFlow
 from flowlayers._training.particles import Particles
 
@@ -42,6 +43,7 @@ __all__ = [
     "ParticleFlow",
     "Particles",
     "Samples",
+    "Scheme",
     "Score",
     "flow",
 ]

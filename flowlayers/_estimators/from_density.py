@@ -82,4 +82,6 @@ class SVGD(ScoreEstimator):
 
     def _fit(self, group: Group, request: Request) -> Field:
         field = super()._fit(group, request)
+        if request.linearised:  # Without the kernel mass it rests alike, and stragglers catch up.
+            return field
         return field._replace(velocity=field.velocity * (-field.log_ratio).exp()[..., None])

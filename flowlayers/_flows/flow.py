@@ -1,5 +1,6 @@
 """Running a flow to its end."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,11 +10,13 @@ from torch import Tensor, nn
 
 from flowlayers._base.checks import count
 from flowlayers._base.devices import result_dtype, working_dtype
+from flowlayers._base.notices import once, warn
 from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import NotFinite, Samples, all_finite, as_samples
-from flowlayers._estimators.base import require_finite_result
-from flowlayers._flows.pace import even_pace, momentum, settled_pace
-from flowlayers._flows.stepper import Move, Stepper, check_step_size
+from flowlayers._flows.schedules import momentum
+from flowlayers._flows.schemes import Optimiser, Scheme
+from flowlayers._flows.state import Info, State
+from flowlayers._flows.stepper import Stepper, check_step_size
 
 _FIXED_STEPS = 100  # for a flow that does not anneal
 
@@ -45,7 +48,7 @@ def flow(
     *,
     steps: int | None = None,
     step_size: float | Tensor | None = None,
-    scheme: str = "proximal",
+    scheme: str | Scheme = "proximal",
     optimizer: Callable[..., torch.optim.Optimizer] | None = None,
     hook: Hook | None = None,
     progress: bool = False,
@@ -64,9 +67,10 @@ def flow(
             settle, in 100 to 1000 steps, and means 100 otherwise.
         step_size: η, a squared length. By default it follows the bandwidth.
         scheme: "proximal" damps each step so that it cannot overshoot. "euler" is the paper's
-            update, x += η · velocity.
+            update, x += η · velocity. Or an `fl.Scheme` of your own.
         optimizer: a `torch.optim` class, or a function from parameters to an optimiser. It takes
-            the steps instead, with minus the velocity as gradient and `step_size` as `lr`.
+            the steps in place of the scheme, with minus the velocity as gradient and `step_size`
+            as `lr`.
         hook: called with a `FlowStep` after each step. It may return the points to go on from.
         progress: show a progress bar.
 
@@ -80,39 +84,39 @@ def flow(
     step_size = check_step_size(step_size)
     stepper = Stepper(estimator, step_size, scheme)
     points = start.points.detach().to(working_dtype(start.points), copy=True)
-    previous, driver = points, None
     if optimizer is not None:
-        stepper = Stepper(estimator, 1.0, "euler")
-        driver = _Driver(optimizer, points, step_size)
-    if steps is None and not (stepper.anneals and stepper.proximal):
+        if scheme not in ("proximal", "euler"):
+            warn("scheme", "An optimizer takes the steps, so scheme is ignored. Pass one of them.")
+        stepper = Stepper(estimator, 1.0, Optimiser(optimizer, points, step_size))
+    if steps is None and not stepper.is_default:
         steps = _FIXED_STEPS
-    # With a free number of steps, this list grows while it is being walked.
-    fractions = [0.0] if steps is None else even_pace(count("steps", steps, least=0))
-    walk = iter(fractions) if steps is None else fractions
+    left = None if steps is None else count("steps", steps, least=0)
+    state, previous = State(replace(start, points=points), left=left), points
 
-    for index, fraction in enumerate(steps_of(walk, "flow", progress)):
-
-        def move_at(x: Tensor, fraction: float = fraction, index: int = index) -> Move:
-            return stepper.move(replace(start, points=x), target, fraction, index)
-
-        stepper.refit(replace(start, points=points), target, index)
-        move = move_at(points) if driver is None else driver.move(points, move_at)
-        if steps is None and (share := momentum(move.coarse, move.greatest_unrest())):
-            carried = share * (points - previous).nan_to_num()
-            move = move._replace(displacement=move.displacement + carried)
-        previous, points = points, advanced(points, move, index, hook)
-        if steps is None and fraction < 1:
-            fractions.append(settled_pace(fraction, move.greatest_unrest(), move.coarse))
-    return points.to(result_dtype(start.points))
+    with once(set()):
+        for _ in steps_of(itertools.count() if left is None else range(left), "flow", progress):
+            points = state.particles.points
+            state, info = stepper.step(stepper.refitted(state, target), target)
+            if left is None and (share := momentum(info.coarse, state.movement)):
+                moved = state.particles.points + share * (points - previous).nan_to_num()
+                state = state._replace(particles=replace(start, points=moved))
+            state, previous = hooked(state, info, points, hook), points
+            if left is None and state.progress == 1:
+                break
+    return state.particles.points.to(result_dtype(start.points))
 
 
-def advanced(points: Tensor, move: Move, index: int, hook: Hook | None) -> Tensor:
-    """The points after a move, and after the hook has had its say."""
-    moved = points + move.displacement.to(points.dtype)
+def hooked(state: State, info: Info, previous: Tensor, hook: Hook | None) -> State:
+    """The state after a step from `previous`, once the hook has had its say."""
     if hook is None:
-        return moved
+        return state
+    moved = state.particles.points
     finite = moved.isfinite()
-    result = hook(FlowStep(index, moved, points, move.bandwidth.mean(), move.effective_size.mean()))
+    result = hook(
+        FlowStep(
+            state.steps - 1, moved, previous, info.bandwidth.mean(), info.effective_size.mean()
+        )
+    )
     result = moved if result is None else result
     if not isinstance(result, Tensor) or result.shape != moved.shape:
         got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result)
@@ -121,34 +125,6 @@ def advanced(points: Tensor, move: Move, index: int, hook: Hook | None) -> Tenso
         )
     if not all_finite(torch.where(finite, result, 0)):
         raise NotFinite("hook returned points with NaN or infinity. Return finite ones, or None.")
-    return result.detach().to(points.dtype)
-
-
-class _Driver:
-    """A torch optimiser that takes minus the velocity as its gradient."""
-
-    def __init__(self, build: Callable[..., Any], points: Tensor, rate: Any) -> None:
-        if isinstance(build, torch.optim.Optimizer) or not callable(build):
-            raise TypeError(
-                "optimizer must build an optimiser from parameters, such as torch.optim.Adagrad or "
-                f"lambda p: torch.optim.Adam(p, lr=0.1); got {type(build).__name__}."
-            )
-        self.points = nn.Parameter(points.clone())
-        self.optimizer = build([self.points])
-        if rate is not None:
-            for group in self.optimizer.param_groups:
-                group["lr"] = float(rate)
-
-    def move(self, points: Tensor, field: Callable[[Tensor], Move]) -> Move:
-        moves = []
-
-        @torch.no_grad()
-        def closure() -> Tensor:
-            moves.append(field(self.points.detach()))
-            self.points.grad = -moves[-1].displacement.to(points.dtype).contiguous()
-            return self.points.grad.square().mean()
-
-        self.points.copy_(points)
-        self.optimizer.step(closure)
-        change = torch.where(points.isfinite(), self.points.detach() - points, 0)
-        return moves[0]._replace(displacement=require_finite_result(change))
+    return state._replace(
+        particles=replace(state.particles, points=result.detach().to(moved.dtype))
+    )

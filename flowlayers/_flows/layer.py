@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from flowlayers._base.checks import count
 from flowlayers._base.devices import result_dtype, working_dtype
+from flowlayers._base.notices import once
 from flowlayers._base.samples import Samples, as_samples
 from flowlayers._base.state import VersionedModule
-from flowlayers._flows.pace import even_pace
+from flowlayers._flows.schemes import Scheme
+from flowlayers._flows.state import State
 from flowlayers._flows.stepper import Stepper, check_step_size
 
 
@@ -40,7 +42,7 @@ class FlowLayer(VersionedModule):
         *,
         steps: int = 1,
         step_size: float | Tensor | None = None,
-        scheme: str = "proximal",
+        scheme: str | Scheme = "proximal",
     ) -> None:
         super().__init__()
         self.steps, self.scheme = count("steps", steps), scheme
@@ -54,10 +56,11 @@ class FlowLayer(VersionedModule):
         start = as_samples("particles", particles)
         stepper = Stepper(self.estimator, self.step_size, self.scheme)
         points = start.points.to(working_dtype(start.points))
-        for index, fraction in enumerate(even_pace(self.steps)):
-            move = stepper.move(replace(start, points=points), target, fraction, index)
-            points = points + move.displacement.to(points.dtype)
-        return points.to(result_dtype(start.points))
+        state = State(replace(start, points=points), left=self.steps)
+        with once(set()):
+            for _ in range(self.steps):
+                state, _ = stepper.step(state, target)
+        return state.particles.points.to(result_dtype(start.points))
 
     def extra_repr(self) -> str:
         step_size = "learned" if isinstance(self.step_size, nn.Parameter) else self.step_size

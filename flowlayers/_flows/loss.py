@@ -28,7 +28,10 @@ from flowlayers._estimators.base import require_finite_result
 from flowlayers._estimators.fitting import field_of, groups_of
 from flowlayers._estimators.from_samples import SampleEstimator
 from flowlayers._features.space import Pullback
-from flowlayers._flows.stepper import Stepper, default_step, is_auto, unwrap
+from flowlayers._flows.schedules import Constant
+from flowlayers._flows.state import State
+from flowlayers._flows.stepper import Stepper, is_auto, unwrap
+from flowlayers._flows.to_sample import default_step
 from flowlayers._ops.balanced import balanced_displacement
 from flowlayers._ops.neighbours import median_square_distance
 
@@ -144,9 +147,9 @@ class FlowLoss(VersionedModule):
             estimator is None or (isinstance(estimator, SampleEstimator) and is_auto(estimator))
         ):
             return _over_scales(estimator, check_problem(particles, target), self.gather)
-        stepper = Stepper(estimator, None, shared=self.gather)
-        stepper.warned = self._warned
-        push = stepper.move(particles, target, 0.0 if stepper.anneals else 1.0, 1).displacement
+        schedule = Constant(0.0 if estimator is None or is_auto(estimator) else 1.0)
+        stepper = Stepper(estimator, schedule=schedule, shared=self.gather)
+        push = stepper.step(State(particles, steps=1), target)[1].displacement
         return push if push.ndim == 3 else push[None]
 
 

@@ -4,10 +4,12 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from flowlayers._base.devices import noise_like
+from flowlayers._base.deferred import unless
+from flowlayers._base.devices import noise_like, readable
 from flowlayers._base.groups import Group, split, typical
+from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Problem
 from flowlayers._base.subsets import pool, subset, take
 from flowlayers._ops.local import Kernel, in_bandwidths
@@ -59,10 +61,23 @@ def repeats(cloud: Cloud) -> Tensor:
     return torch.zeros_like(same).scatter(1, order, same) & present
 
 
-def jitter(particles: Cloud, spread: Tensor) -> Tensor:
-    """Noise of 0.1 `spread` for particles that coincide, since no field could ever part them."""
+def jittered(change: Tensor, particles: Cloud, spread: Tensor) -> Tensor:
+    """With noise of 0.1 `spread` for particles that coincide, since no field could part them."""
     noise = noise_like(particles.points[0], 1)
-    return 0.1 * spread.detach() * noise * repeats(particles)[..., None]
+    noise = 0.1 * spread.detach() * noise * repeats(particles)[..., None]
+    return change + nn.functional.pad(noise, (0, 0, 0, change.shape[1] - noise.shape[1]))
+
+
+def warn_if_collapsed(particles: Cloud) -> None:
+    """For a flow that adds no noise."""
+    if readable(particles.points):
+        several = (particles.masses() > 0).sum(-1) > 1
+        message = (
+            "All particles coincide, so they get one velocity and cannot spread. Add a little "
+            "noise to them, or leave the bandwidth at 'auto', which does."
+        )
+        collapsed = several & (particles.variance() == 0).all(-1)[:, 0]
+        unless(~collapsed, lambda: warn("collapsed", message))
 
 
 def _column_scale(problem: Problem) -> Tensor:

@@ -13,12 +13,14 @@ from torch.distributions import Distribution
 from flowlayers import plots
 from flowlayers._base.checks import count
 from flowlayers._base.densities import Score, is_density
+from flowlayers._base.notices import once
 from flowlayers._base.queue import latest
 from flowlayers._base.ranks import broadcast, gather_samples, world_size
 from flowlayers._base.samples import NotFinite, Samples, as_samples, check_rows_finite
 from flowlayers._base.state import FORMAT_VERSION, check_version
-from flowlayers._flows.flow import Hook, advanced
-from flowlayers._flows.pace import settled_pace
+from flowlayers._flows.flow import Hook, hooked
+from flowlayers._flows.schemes import Scheme
+from flowlayers._flows.state import State
 from flowlayers._flows.stepper import Stepper, check_step_size
 from flowlayers._training import targets
 from flowlayers._training.figures import log_figure
@@ -73,7 +75,7 @@ class ParticleFlow(pl.Callback):
         *,
         step_size: float | Tensor | None = None,
         every_n_batches: int = 1,
-        scheme: str = "proximal",
+        scheme: str | Scheme = "proximal",
         hook: Hook | None = None,
         anneal_steps: int | None = None,
         queue_size: int | None = None,
@@ -95,8 +97,12 @@ class ParticleFlow(pl.Callback):
         if queue_size is None:
             queue_size = _QUEUE_ROWS if self._stepper.anneals else 0
         self.queue_size = count("queue_size", queue_size, least=0)
+        self._warned: set[str] = set()
         self._ready = False
         self._fixed: Samples | None = None  # a fixed target, on the device and from all ranks
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update({"_warned": set()} | stored)
 
     @property
     def particles(self) -> Particles:
@@ -244,8 +250,13 @@ class ParticleFlow(pl.Callback):
             self._prepare()
         particles, stepper = self.particles, self._stepper
         course, before = particles._course, particles.points
-        progress = self._next_progress(left)
-        stepper.plan, queue = course.plan, course.queue
+        if self.anneal_steps is not None:
+            left = max(self.anneal_steps - course.steps - 1, 0)
+        left = None if left is None else left + 1
+        state = State(
+            particles.samples, None, course.steps, left, course.progress, course.unrest, course.plan
+        )
+        queue = course.queue
         try:
             if density:
                 target = find_target()
@@ -255,9 +266,10 @@ class ParticleFlow(pl.Callback):
                 raise NotFinite("the target is empty.")
             if isinstance(target, Samples) and not fixed and self.queue_size:
                 queue = target = self._enqueue(target)
-            stepper.refit(particles.samples, target, course.steps)
-            move = stepper.move(particles.samples, target, progress, course.steps)
-            points = advanced(before, move, course.steps, self.hook)
+                state = state._replace(plan=None) if self._outgrown(queue) else state
+            with once(self._warned):
+                state, move = stepper.step(stepper.refitted(state, target), target)
+            points = hooked(state, move, before, self.hook).particles.points
         except NotFinite as error:
             warnings.warn(
                 f"ParticleFlow skipped a step and left {self.name!r} as they were: {error}",
@@ -266,13 +278,12 @@ class ParticleFlow(pl.Callback):
             return None
 
         particles.points = broadcast(points) if world_size(stepper.shared) > 1 else points
-        unrest = move.greatest_unrest() if left is None else 0.0  # Reading it waits for a GPU.
         particles._course = replace(
             course,
             steps=course.steps + 1,
-            progress=progress,
-            unrest=unrest,
-            plan=stepper.plan,
+            progress=state.progress,
+            unrest=state.movement,
+            plan=state.plan,
             queue=queue,
         )
         change = (particles.points - before).nan_to_num().flatten(self._row_dim + 1)
@@ -282,17 +293,6 @@ class ParticleFlow(pl.Callback):
             "effective_size": move.effective_size.mean(),
         }
         return logs, target
-
-    def _next_progress(self, left: int | None) -> float:
-        """It never goes back, and spreads what remains evenly over the steps that remain."""
-        course = self.particles._course
-        if self.anneal_steps is not None:
-            left = max(self.anneal_steps - course.steps - 1, 0)
-        if course.steps == 0:
-            return 0.5 if left == 0 else 0.0
-        if left is None:
-            return settled_pace(course.progress, course.unrest)
-        return course.progress + (1 - course.progress) / (left + 1)
 
     def _batch_target(self, find_target: Callable[[], Any]) -> Any:
         device = self.particles.points.device
@@ -313,12 +313,14 @@ class ParticleFlow(pl.Callback):
         check_rows_finite("target", batch)
         course = self.particles._course
         dim = int(not self._images and batch.points.ndim == 3)
-        queue = latest(course.queue, batch, self.queue_size, dim)
+        return latest(course.queue, batch, self.queue_size, dim)
+
+    def _outgrown(self, queue: Samples) -> bool:
+        course = self.particles._course
+        dim = int(not self._images and queue.points.ndim == 3)
         had = 0 if course.queue is None else course.queue.points.shape[dim]
         full = queue.points.shape[dim] >= self.queue_size
-        if had < self.queue_size and (full or (course.steps + 1).bit_count() == 1):
-            self._stepper.plan = None
-        return queue
+        return had < self.queue_size and (full or (course.steps + 1).bit_count() == 1)
 
 
 def _as_particles(particles: Any) -> Particles:

@@ -12,9 +12,12 @@ from flowlayers._applications.adaptation.jdot import jdot_labels
 from flowlayers._applications.adaptation.labeller import GraphLabeller
 from flowlayers._applications.adaptation.rows import directions, median_distance, some_rows
 from flowlayers._applications.adaptation.shift import class_offsets, translation
+from flowlayers._base.notices import once
 from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import Cloud, Samples
 from flowlayers._estimators.local_linear import LocalLinear
+from flowlayers._flows.schedules import Constant
+from flowlayers._flows.state import State
 from flowlayers._flows.stepper import Stepper
 from flowlayers._ops.neighbours import neighbour_distance
 
@@ -85,6 +88,7 @@ def adapt(
 
     first = probabilities = guess(moved)
     stepper = _stepper_for(torch.cat([moved, target]))
+    warned: set[str] = set()
     for number in steps_of(range(1, steps + 1), "adapt", progress):
         if relabel and number > 1:
             probabilities = guess(moved).lerp(first, _ANCHOR)
@@ -92,8 +96,10 @@ def adapt(
         moving = pace > 0
         likely = probabilities > _FAINT * probabilities.amax(1, keepdim=True)
         particles = Samples(moved[moving], labels=labels[moving])
-        move = stepper.move(particles, Samples(target, labels=probabilities * likely), 1.0, number)
-        moved = moved.index_put((moving,), pace[moving, None] * move.displacement, accumulate=True)
+        with once(warned):
+            goal = Samples(target, labels=probabilities * likely)
+            _, info = stepper.step(State(particles, steps=number), goal)
+        moved = moved.index_put((moving,), pace[moving, None] * info.displacement, accumulate=True)
     return Adaptation(moved, probabilities)
 
 
@@ -108,7 +114,7 @@ def _stepper_for(pooled: Tensor) -> Stepper:
     bandwidth = max(_BANDWIDTH * radius, _LEAST_BANDWIDTH * median_distance(rows))
     variance = float(rows.var(0).sum()) / directions(rows)
     estimator = LocalLinear(bandwidth=bandwidth, ridge=_RIDGE, subset=_SUBSET)
-    return Stepper(estimator, min(variance or 1.0, bandwidth**2))
+    return Stepper(estimator, min(variance or 1.0, bandwidth**2), schedule=Constant())
 
 
 def _pace(labels: Tensor, probabilities: Tensor, seen: Tensor) -> Tensor:

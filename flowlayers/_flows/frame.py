@@ -37,7 +37,7 @@ def spread_of(variance: Tensor) -> Tensor:
     return torch.where(variance > 0, variance, 1).sqrt()
 
 
-def whitening(particles: Cloud) -> Frame:
+def whitened_frame(particles: Cloud) -> Frame:
     """The frame in which the particles have unit covariance; by columns if they are too few."""
     _, n, d = particles.points.shape
     scale = spread_of(particles.variance())

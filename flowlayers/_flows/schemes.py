@@ -1,0 +1,100 @@
+"""Schemes: how the field at some points becomes a step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from flowlayers._base.checks import one_of
+from flowlayers._flows.state import Memory
+
+
+class Push(Protocol):
+    """The field, as a scheme sees it."""
+
+    def __call__(self, points: Tensor, *, damped: bool = False) -> Tensor:
+        """The step size times the velocity of particles at `points`, in their shape.
+
+        With `damped`, it is the proximal step, which cannot overshoot.
+        """
+
+
+class Scheme(ABC):
+    """A way to turn the field into a step. Subclass it, write `move`, and pass it as `scheme`.
+
+    Labels, weights, feature maps, annealing and ranks are dealt with inside `push`. Gradients pass
+    through `move` in a `FlowLayer`.
+
+    Example:
+        >>> import flowlayers as fl
+        >>> class Midpoint(Scheme):
+        ...     def move(self, points, push, memory):
+        ...         return push(points + push(points) / 2), memory
+        >>> estimator, target = fl.KernelDensity(bandwidth=1.0), torch.ones(1, 1)
+        >>> fl.flow(torch.zeros(1, 1), target, estimator, steps=1, step_size=1.0, scheme=Midpoint())
+        tensor([[0.5000]])
+    """
+
+    @abstractmethod
+    def move(self, points: Tensor, push: Push, memory: Memory) -> tuple[Tensor, Memory]:
+        """The change of `points` in one step, and the memory for the next.
+
+        Args:
+            points: the particles. Do not change them in place.
+            push: `push(x)` is the step size times the velocity of particles at `x`, and
+                `push(x, damped=True)` is the proximal step from there. Call it at least once.
+            memory: the tensors that the last step returned, by name; empty at first. It is saved
+                in checkpoints, so keep no other state.
+        """
+
+
+class Proximal(Scheme):
+    """Each step is damped, so that it cannot overshoot."""
+
+    def move(self, points: Tensor, push: Push, memory: Memory) -> tuple[Tensor, Memory]:
+        return push(points, damped=True), memory
+
+
+class Euler(Scheme):
+    """The paper's update, x += η · velocity."""
+
+    def move(self, points: Tensor, push: Push, memory: Memory) -> tuple[Tensor, Memory]:
+        return push(points), memory
+
+
+class Optimiser(Scheme):
+    """A torch optimiser that takes minus the push as its gradient. It serves a single flow."""
+
+    def __init__(self, build: Callable[..., Any], points: Tensor, rate: Any) -> None:
+        if isinstance(build, torch.optim.Optimizer) or not callable(build):
+            raise TypeError(
+                "optimizer must build an optimiser from parameters, such as torch.optim.Adagrad or "
+                f"lambda p: torch.optim.Adam(p, lr=0.1); got {type(build).__name__}."
+            )
+        self.points = nn.Parameter(points.clone())
+        self.optimizer = build([self.points])
+        if rate is not None:
+            for group in self.optimizer.param_groups:
+                group["lr"] = float(rate)
+
+    def move(self, points: Tensor, push: Push, memory: Memory) -> tuple[Tensor, Memory]:
+        @torch.no_grad()
+        def closure() -> Tensor:
+            self.points.grad = -push(self.points.detach()).to(points.dtype).contiguous()
+            return self.points.grad.square().mean()
+
+        self.points.copy_(points)
+        self.optimizer.step(closure)
+        return torch.where(points.isfinite(), self.points.detach() - points, 0), memory
+
+
+_NAMED = {"proximal": Proximal, "euler": Euler}
+
+
+def as_scheme(scheme: str | Scheme) -> Scheme:
+    """The scheme that a name stands for."""
+    if isinstance(scheme, Scheme):
+        return scheme
+    return _NAMED[one_of("scheme", scheme, _NAMED, also="an instance of fl.Scheme")]()
