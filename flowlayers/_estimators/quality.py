@@ -67,9 +67,10 @@ def _votes(group: Group) -> Tensor:
     own = (found < sizes[0]) == is_particle[..., None]
     mass = weights.gather(1, found.flatten(1)).view_as(found) * (found != rows[..., None])
     rest = (1 - weights).clamp_min(1e-30)
-    peaks = [side.masses().amax(-1, keepdim=True) for side in (ours, theirs)]
+    our_peak, their_peak = (side.masses().amax(-1, keepdim=True) for side in (ours, theirs))
     heaviest = torch.maximum(
-        torch.where(is_particle, *peaks) / rest, torch.where(is_particle, *peaks[::-1])
+        torch.where(is_particle, our_peak, their_peak) / rest,
+        torch.where(is_particle, their_peak, our_peak),
     )
     mass = torch.where(own, mass / rest[..., None], mass)
     passed = torch.where(own, (mass * own).cumsum(-1), (mass * ~own).cumsum(-1)) - mass

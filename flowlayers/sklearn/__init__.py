@@ -3,9 +3,10 @@
 from flowlayers._base.extras import require
 
 require("sklearn", "sklearn")
+require("narwhals", "sklearn")
 
 from flowlayers.sklearn._adapter import FlowAdapter  # noqa: E402
-from flowlayers.sklearn._classifier import FlowClassifier  # noqa: E402
+from flowlayers.sklearn._classifier import FlowClassifier, ReverseValidation  # noqa: E402
 from flowlayers.sklearn._imputer import FlowImputer  # noqa: E402
 
-__all__ = ["FlowAdapter", "FlowClassifier", "FlowImputer"]
+__all__ = ["FlowAdapter", "FlowClassifier", "FlowImputer", "ReverseValidation"]

@@ -1,13 +1,12 @@
 """Domain adaptation as a scikit-learn transformer."""
 
-import sys
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
-from sklearn.utils import Tags, check_array
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from flowlayers._applications.adaptation.new_rows import interpolate, nearest_labels
@@ -30,10 +29,11 @@ from flowlayers.sklearn._labels import (
     read_known,
     require_classes,
 )
-from flowlayers.sklearn._shared import Versioned, seed_of
+from flowlayers.sklearn._shared import TableTransformer, checked_rows, ordered, seed_of
+from flowlayers.sklearn._tables import with_names, write_rows
 
 
-class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
+class FlowAdapter(TableTransformer):
     """Move labelled source rows onto a target domain, so that a classifier can learn there.
 
     The target's labels are guessed, and each class of the source then flows down KL(q‖p) towards
@@ -107,7 +107,8 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
             raise ValueError(f"relabel must be True or False; got {self.relabel!r}.")
         if target is None:
             raise ValueError("The target domain is missing. Pass it as fit(X, y, target=X_target).")
-        X, target = self._rows("X", X, reset=True), self._rows("target", target)
+        X = checked_rows(self, "X", X, reset=True)
+        target = checked_rows(self, "target", target)
         y = as_labels("y", y, len(X), "X")
         self.classes_ = find_classes(y)
         labels = torch.from_numpy(encode(y, self.classes_))
@@ -144,7 +145,7 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
     ) -> Any:
         """`fit`, and return the moved rows of `X`."""
         self.fit(X, y, target=target, target_labels=target_labels)
-        return self._displaced(self._rows("X", X), self._state["displacements"])
+        return self._displaced(X, checked_rows(self, "X", X), self._state["displacements"])
 
     def transform(self, X: Any, y: Any = None) -> Any:
         """Move more *source* rows, each as the fitted rows of its class near it were moved.
@@ -152,29 +153,15 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
         Without `y`, a row counts as of the class of the nearest fitted row.
         """
         check_is_fitted(self)
-        X = self._rows("X", X)
-        rows, source, labels = self._tensor(X), self._state["source"], self._state["labels"]
+        array = checked_rows(self, "X", X)
+        rows, source, labels = self._tensor(array), self._state["source"], self._state["labels"]
         if y is None:
             row_labels = nearest_labels(rows, source, labels)
         else:
-            y = as_labels("y", y, len(X), "X")
+            y = as_labels("y", y, len(array), "X")
             row_labels = torch.from_numpy(encode(y, self.classes_))
             require_classes("y", y, row_labels.numpy() < 0, self.classes_)
-        return self._displaced(X, interpolate(rows, row_labels, **self._state))
-
-    def _rows(self, name: str, rows: Any, *, reset: bool = False) -> np.ndarray:
-        """`rows` as finite floats with the source's columns, in the source's order."""
-        names = [] if reset else list(getattr(self, "feature_names_in_", ()))
-        if names and set(getattr(rows, "columns", ())) == set(names):
-            rows = rows[names]
-        array = _as_rows(name, rows)
-        if not reset and array.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"{name} has {array.shape[1]} features, but the source has {self.n_features_in_}. "
-                "Both must have the same width, with the same columns."
-            )
-        validate_data(self, rows, reset=reset, skip_check_array=True)
-        return array
+        return self._displaced(X, array, interpolate(rows, row_labels, **self._state))
 
     def _shifted(self) -> bool:
         if self.shift_threshold is None:
@@ -192,8 +179,9 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
 
     def _classify(self, rows: Tensor, labels: Tensor, target: Tensor) -> Tensor:
         """The guess of the user's classifier, which sees the user's own units and labels."""
+        columns = getattr(self, "feature_names_in_", None)
         X, X_target = (
-            self._named(points.double().numpy() * self._unit + self._centre)
+            with_names(points.numpy().astype(np.float64) * self._unit + self._centre, columns)
             for points in (rows, target)
         )
         model = clone(self.labeller).fit(X, self.classes_[labels.numpy()])
@@ -214,14 +202,9 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
         """Centred and scaled in float64, after which float32 is enough."""
         return torch.from_numpy(((rows - self._centre) / self._unit).astype(np.float32, order="C"))
 
-    def _named(self, array: np.ndarray) -> Any:
-        """`array` with the source's column names, for a classifier that picks columns by them."""
-        if not hasattr(self, "feature_names_in_") or "pandas" not in sys.modules:
-            return array
-        return sys.modules["pandas"].DataFrame(array, columns=self.feature_names_in_)
-
-    def _displaced(self, rows: np.ndarray, displacements: Tensor) -> np.ndarray:
-        return (rows + displacements.double().numpy() * self._unit).astype(rows.dtype, copy=False)
+    def _displaced(self, X: Any, rows: np.ndarray, displacements: Tensor) -> Any:
+        moved = rows + displacements.numpy().astype(np.float64) * self._unit
+        return write_rows(moved.astype(rows.dtype, copy=False), ordered(self, X), self._library())
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_state")
@@ -230,35 +213,3 @@ class FlowAdapter(OneToOneFeatureMixin, TransformerMixin, Versioned):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
-
-
-def _as_rows(name: str, rows: Any) -> np.ndarray:
-    """`rows` as a matrix of finite floats."""
-    if isinstance(rows, Tensor):
-        rows = (rows.float() if rows.dtype == torch.bfloat16 else rows).numpy(force=True)
-    for column, dtype in rows.dtypes.items() if hasattr(rows, "select_dtypes") else ():
-        if dtype.kind not in "biuf":
-            raise ValueError(
-                f"{name} must hold numbers, but its column {column!r} has type {dtype}. Convert, "
-                "encode or drop that column."
-            )
-    array = check_array(
-        rows,
-        dtype=[np.float64, np.float32, np.float16],
-        ensure_all_finite=False,
-        ensure_2d=False,
-        allow_nd=True,
-        ensure_min_samples=0,
-        input_name=name,
-    )
-    if array.ndim != 2 or not len(array):
-        raise ValueError(
-            f"{name} must have shape (rows, columns), with at least one row; got {array.shape}. "
-            f"For one column, or for images, pass {name}.reshape(len({name}), -1)."
-        )
-    if not np.isfinite(array).all():
-        raise ValueError(
-            f"{name} must be finite, but row {np.isfinite(array).all(1).argmin()} holds NaN or "
-            "infinity. Drop such rows, or fill them with FlowImputer."
-        )
-    return array

@@ -10,19 +10,25 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from flowlayers.sklearn._adapter import FlowAdapter
-from flowlayers.sklearn._labels import encode
-from flowlayers.sklearn._shared import Versioned
+from flowlayers.sklearn._labels import as_labels, encode
+from flowlayers.sklearn._shared import Versioned, checked_rows
+from flowlayers.sklearn._tables import with_names
 
 
 def _inner_has(method: str) -> Callable[["FlowClassifier"], bool]:
-    return lambda self: hasattr(getattr(self, "estimator_", self._unfitted()), method)
+    return lambda self: hasattr(getattr(self, "estimator_", _or_default(self.estimator)), method)
+
+
+def _or_default(estimator: Any) -> Any:
+    return SVC(C=10) if estimator is None else estimator
 
 
 class FlowClassifier(ClassifierMixin, Versioned):
     """Move the source onto the target, train on the moved rows, and predict for target rows.
 
     In a `Pipeline`, set `transform_input=["target"]`, which needs metadata routing. Without it
-    scikit-learn hands the target over untouched by the earlier steps.
+    scikit-learn hands the target over untouched by the earlier steps. In a search, pass
+    `scoring=ReverseValidation(target)`: the default scores source rows, and so picks no adaptation.
 
     Args:
         estimator: the classifier to train, by default `SVC(C=10)`.
@@ -54,13 +60,15 @@ class FlowClassifier(ClassifierMixin, Versioned):
         adapter = FlowAdapter(random_state=0) if self.adapter is None else clone(self.adapter)
         adapter.set_output(transform="default")
         rows = adapter.fit_transform(X, y, target=target, target_labels=target_labels)
-        labels = adapter.classes_[adapter._state["labels"].numpy()]
+        labels = adapter.classes_[encode(as_labels("y", y, len(rows), "X"), adapter.classes_)]
         if target_labels is not None:
-            codes = encode(np.asarray(target_labels, object).ravel(), adapter.classes_)
-            rows = np.vstack([rows, adapter._rows("target", target)[codes >= 0]])
+            goal = checked_rows(adapter, "target", target)
+            known = as_labels("target_labels", target_labels, len(goal), "target")
+            codes = encode(known, adapter.classes_)
+            rows = np.vstack([rows, goal[codes >= 0]])
             labels = np.concatenate([labels, adapter.classes_[codes[codes >= 0]]])
         self.adapter_, self.classes_ = adapter, adapter.classes_
-        self.estimator_ = clone(self._unfitted()).fit(adapter._named(rows), labels)
+        self.estimator_ = clone(_or_default(self.estimator)).fit(self._named(rows), labels)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -89,7 +97,35 @@ class FlowClassifier(ClassifierMixin, Versioned):
 
     def _ask(self, method: str, X: Any) -> np.ndarray:
         check_is_fitted(self, "estimator_")
-        return getattr(self.estimator_, method)(self.adapter_._named(self.adapter_._rows("X", X)))
+        return getattr(self.estimator_, method)(self._named(checked_rows(self.adapter_, "X", X)))
 
-    def _unfitted(self) -> Any:
-        return SVC(C=10) if self.estimator is None else self.estimator
+    def _named(self, rows: np.ndarray) -> Any:
+        return with_names(rows, getattr(self, "feature_names_in_", None))
+
+
+class ReverseValidation:
+    """A scorer for adapting classifiers that needs no target labels (Zhong et al., 2010).
+
+    The fitted model labels the `target`. A clone of it learns from those labels, adapts back to
+    the held-out source rows, and is scored by its accuracy on them. So each score costs a fit. A
+    model that swaps whole classes on the way there and back again is not found out.
+
+    Example:
+        >>> from sklearn.model_selection import GridSearchCV
+        >>> source = np.linspace(0, 1, 80)[:, None] + np.repeat([[0], [3]], 40, axis=0)
+        >>> model, target = FlowClassifier(adapter=FlowAdapter(random_state=0)), source[1:] + 9
+        >>> search = GridSearchCV(
+        ...     model, {"adapter__steps": [0, 2]}, scoring=ReverseValidation(target), cv=2
+        ... )
+        >>> search.fit(source, [0] * 40 + [1] * 40, target=target).best_params_
+        {'adapter__steps': 2}
+    """
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+
+    def __call__(self, estimator: Any, X: Any, y: Any) -> float:
+        guesses = estimator.predict(self.target)
+        if len(np.unique(guesses)) < 2:  # Nothing can be learnt from one class but itself.
+            return float(np.mean(np.asarray(y).ravel() == guesses[0]))
+        return float(clone(estimator).fit(self.target, guesses, target=X).score(X, y))

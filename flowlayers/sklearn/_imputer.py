@@ -6,29 +6,33 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils._set_output import _get_output_config
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from flowlayers._applications.imputation.model import MOST_FEATURES, STEPS, Imputer
 from flowlayers._base.checks import count, one_of
-from flowlayers.sklearn import _tables as tables
-from flowlayers.sklearn._shared import Versioned, seed_of
+from flowlayers.sklearn._schema import Field, fields_of, read, write
+from flowlayers.sklearn._shared import TableTransformer, seed_of
+from flowlayers.sklearn._tables import Table, in_library, in_order, names_of
 
 
-class FlowImputer(OneToOneFeatureMixin, TransformerMixin, Versioned):
+class FlowImputer(TableTransformer):
     """Fill the gaps of a table, with point estimates or with draws.
 
     `fit` draws the missing cells from a Gaussian, then flows them until, in every column, the rows
     that lack it look like the rows that have it. `transform` fills each row by a regression among
-    its neighbours in that flowed table. NaN, None and `pd.NA` mark gaps; other cells never change.
+    its neighbours in that flowed table. NaN, None and nulls mark gaps; other cells never change.
+    It takes arrays, and the frames of pandas, polars and Arrow, whose dtypes `set_output` keeps.
 
     Args:
         sample_posterior: return a random draw, which keeps the table's spread and shape. The
             default is the conditional mean, which has the least squared error.
         categorical_features: names or positions of further columns that hold categories.
             Category, boolean and text columns always do.
+        passthrough: names or positions of columns to hand back untouched, gaps and all, such as
+            ids. True means every column that cannot be filled, such as free text and timestamps.
+        scale: "auto" fills a column on a logarithmic or rank scale where that predicts its known
+            cells clearly better; its estimate is then the mean on that scale. Or "linear".
         min_value: the least filled value: one number, one a column, or a dict by column name or
             position. Where none is given, it is the least value that `fit` saw.
         max_value: the greatest, likewise.
@@ -40,6 +44,7 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, Versioned):
 
     Attributes:
         categories_: for each column, the categories that may be filled in, or None for numbers.
+        scales_: for each column of numbers, "linear", "log" or "rank"; None for the others.
         n_features_in_: the number of columns.
         feature_names_in_: their names, if they are all strings.
 
@@ -53,11 +58,16 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, Versioned):
     (5, 200, 2)
     """
 
+    passthrough: Any = None  # With `scale`, for pickles of format version 1.
+    scale = "linear"
+
     def __init__(
         self,
         *,
         sample_posterior: bool = False,
         categorical_features: Any = None,
+        passthrough: Any = None,
+        scale: str = "auto",
         min_value: Any = None,
         max_value: Any = None,
         method: str = "columnwise",
@@ -68,6 +78,8 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, Versioned):
     ) -> None:
         self.sample_posterior = sample_posterior
         self.categorical_features = categorical_features
+        self.passthrough = passthrough
+        self.scale = scale
         self.min_value = min_value
         self.max_value = max_value
         self.method = method
@@ -86,40 +98,59 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, Versioned):
         method = one_of("method", self.method, STEPS)
         steps = None if self.steps is None else count("steps", self.steps, least=0)
         most_rows = count("max_samples", self.max_samples, least=2)
-        table = tables.as_table(X)
-        validate_data(self, X if hasattr(X, "columns") else table, skip_check_array=True)
+        rescale = one_of("scale", self.scale, ("auto", "linear")) == "auto" and method != "paper"
+        table = Table(X)
+        validate_data(self, table.native, skip_check_array=True)
 
-        names = list(X.columns) if hasattr(X, "columns") else list(range(table.shape[1]))
-        declared = _positions("categorical_features", self.categorical_features, names)
-        self.categories_ = [
-            tables.find_levels(name, column, j in declared)
-            for j, (name, column) in enumerate(tables.columns_of(table))
-        ]
-        levels = [len(categories or ()) for categories in self.categories_]
+        names, unfit = table.names, isinstance(self.passthrough, bool | np.bool_)
+        fields = fields_of(
+            table,
+            _positions("categorical_features", self.categorical_features, names),
+            _positions("passthrough", None if unfit else self.passthrough, names),
+            pass_unfit=bool(unfit and self.passthrough),
+        )
+        levels = [len(field.levels or ()) for field in fields]
         if (width := sum(max(n, 1) for n in levels)) > MOST_FEATURES:
             raise ValueError(
                 f"X has {width} features, counting one a category, and the limit is "
                 f"{MOST_FEATURES}. Fill groups of related columns apart, with a ColumnTransformer."
             )
-        numbers = tables.read(table, self.categories_)
-        bounds, seed = torch.from_numpy(self._bounds(numbers, names)), seed_of(self.random_state)
+        numbers = read(table, fields)
+        bounds = torch.from_numpy(self._bounds(numbers, names, fields))
+        seed = seed_of(self.random_state)
         imputer = Imputer.fit(
             torch.from_numpy(numbers),
             levels,
             *bounds,
             method=method,
             steps=steps,
+            rescale=rescale,
             most_rows=most_rows,
             seed=seed,
             progress=self.progress,
         )
+        self.categories_: list[Any] = [None] * len(names)
+        for field in fields:
+            self.categories_[field.position] = field.levels
         self._state: dict[str, Any] = {
             "imputer": imputer.state(),
             "names": names,
+            "fields": [field._asdict() for field in fields],
             "bounds": bounds,
             "seed": seed,
         }
         return self
+
+    @property
+    def scales_(self) -> list[str | None]:
+        """For each column of numbers, the scale that it is filled on."""
+        check_is_fitted(self)
+        bent = Imputer.from_state(self._state["imputer"]).coding.scales
+        scales: list[str | None] = [None] * len(self.categories_)
+        for j, field in enumerate(self._fields()):
+            if field.levels is None:
+                scales[field.position] = bent[j].name if j in bent else "linear"
+        return scales
 
     def transform(self, X: Any) -> Any:
         """Fill the gaps of `X`. The same call gives the same result, a draw included."""
@@ -131,22 +162,18 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, Versioned):
         All of them share one fit and nearly the same column means and covariance. So their spread
         understates the error of a statistic of the whole table, and Rubin's rules do not apply.
 
-        Returns an array (n_imputations, rows, columns), or a list of DataFrames for a DataFrame
-        after `set_output(transform="pandas")`.
+        Returns an array (n_imputations, rows, columns), or a list of frames for a frame after
+        `set_output`.
         """
         filled = self._fill(X, count("n_imputations", n_imputations))
-        return filled if tables.is_frame(filled[0]) else np.stack(filled)
+        return np.stack(filled) if names_of(filled[0]) is None else filled
 
     def _fill(self, X: Any, draws: int | None) -> list[Any]:
         check_is_fitted(self)
-        table = tables.as_table(X)
-        names = self._state["names"]
-        if tables.is_frame(X) and X.shape[1] == len(names) and set(X.columns) == set(names):
-            X = table = X if list(X.columns) == names else X[names]
-        checked = X if hasattr(X, "columns") else table
-        validate_data(self, checked, reset=False, skip_check_array=True)
+        table, fields = Table(in_order(X, self._state["names"])), self._fields()
+        validate_data(self, table.native, reset=False, skip_check_array=True)
 
-        numbers = tables.read(table, self.categories_)
+        numbers = read(table, fields)
         imputer = Imputer.from_state(self._state["imputer"])
         if draws is None:
             filled = imputer.estimate(torch.from_numpy(numbers), self.progress)[None]
@@ -155,20 +182,27 @@ class FlowImputer(OneToOneFeatureMixin, TransformerMixin, Versioned):
             seed = zlib.crc32(numbers.tobytes(), self._state["seed"])
             filled = imputer.draw(torch.from_numpy(numbers), draws, seed, self.progress)
         bounds = self._state["bounds"].numpy()
-        results = [tables.write(table, cells, self.categories_, bounds) for cells in filled.numpy()]
-        if _get_output_config("transform", self)["dense"] == "pandas" and tables.is_frame(table):
-            return results
-        return [tables.as_array(result) for result in results]
+        untouched = sorted(set(range(len(table.names))) - {field.position for field in fields})
+        results = (write(table, fields, cells, bounds, bool(draws)) for cells in filled.numpy())
+        return [in_library(result, self._library(), untouched) for result in results]
 
-    def _bounds(self, numbers: np.ndarray, names: list[Any]) -> np.ndarray:
-        """The least and the greatest filled value of each column: (2, columns)."""
-        low = _bound("min_value", self.min_value, np.nanmin(numbers, 0), names)
-        high = _bound("max_value", self.max_value, np.nanmax(numbers, 0), names)
-        for name, least, most, categories in zip(names, low, high, self.categories_, strict=True):
-            if categories is None and not (least <= most and least < np.inf and most > -np.inf):
+    def _fields(self) -> list[Field]:
+        if "fields" not in self._state:  # Format version 1 knew only the categories.
+            return [Field(j, levels) for j, levels in enumerate(self.categories_)]
+        return [Field(**field) for field in self._state["fields"]]
+
+    def _bounds(self, numbers: np.ndarray, names: list[Any], fields: list[Field]) -> np.ndarray:
+        """The least and the greatest filled value of each field: (2, fields)."""
+        observed, used = np.zeros((2, len(names))), [field.position for field in fields]
+        observed[:, used] = np.nanmin(numbers, 0), np.nanmax(numbers, 0)
+        low = _bound("min_value", self.min_value, observed[0], names)[used]
+        high = _bound("max_value", self.max_value, observed[1], names)[used]
+        for field, least, most in zip(fields, low, high, strict=True):
+            if field.levels is None and not (least <= most and least < np.inf and most > -np.inf):
                 raise ValueError(
-                    f"Column {name!r} has no value between its bounds, {least} and {most}. Check "
-                    "min_value and max_value; one that is not given is the observed extreme."
+                    f"Column {names[field.position]!r} has no value between its bounds, {least} "
+                    f"and {most}. Check min_value and max_value; one that is not given is the "
+                    "observed extreme."
                 )
         return np.stack([low, high])
 

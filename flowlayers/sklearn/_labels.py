@@ -10,6 +10,7 @@ from flowlayers._applications.adaptation.transport import UNKNOWN
 
 FOREIGN = -2  # the code of a label that is none of the classes
 _MISSING = ("None", "nan", "<NA>")
+_MANY_CLASSES, _FEW_ROWS = 20, 5  # More classes, with fewer rows each, look like measurements.
 
 
 def as_labels(name: str, labels: Any, rows: int, owner: str) -> np.ndarray:
@@ -45,6 +46,13 @@ def find_classes(y: np.ndarray) -> np.ndarray:
         raise ValueError(
             f"y has only one class, {classes.tolist()[0]!r}, and at least two are needed. To move "
             "rows without classes, use flowlayers.flow."
+        )
+    if len(classes) > _MANY_CLASSES and len(y) < _FEW_ROWS * len(classes):
+        warnings.warn(
+            f"y has {len(classes)} different values in {len(y)} rows, and each counts as a class. "
+            "If they are measurements, such as prices, bin them first: only classification can be "
+            "adapted.",
+            stacklevel=3,
         )
     return classes
 

@@ -1,35 +1,165 @@
-"""Between arrays or DataFrames and tables of numbers, in which NaN marks a gap."""
+"""Arrays, and the frames of pandas, polars and Arrow, read and written through narwhals."""
 
-import math
 import sys
-from collections import Counter
-from collections.abc import Iterator
-from numbers import Number
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils import check_array
+from torch import Tensor, bfloat16
 
-_DTYPE_KINDS = {"b": "boolean", "f": "number", "i": "number", "u": "number"}
-_NOT_REAL = (complex, np.complexfloating, np.timedelta64)
-MOST_LEVELS = 100
-Levels = list[Any] | None  # a column's categories, the commonest first; None for numbers
+from flowlayers.sklearn._columns import TIMES, Column, kinds_of
 
 
-def is_frame(table: Any) -> bool:
-    """Whether `table` is a pandas DataFrame. It cannot be one unless pandas is loaded."""
-    return "pandas" in sys.modules and isinstance(table, sys.modules["pandas"].DataFrame)
+def names_of(table: Any) -> list[Any] | None:
+    """The names of a frame's columns; None for anything else."""
+    if nw.dependencies.is_pandas_like_dataframe(table):  # Narwhals refuses a name that repeats.
+        return list(table.columns)
+    frame = nw.from_native(table, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError("A lazy frame has no rows to read yet. Pass frame.collect().")
+    return frame.columns if isinstance(frame, nw.DataFrame) else None
 
 
-def as_table(table: Any) -> Any:
-    """A DataFrame as it is, and anything else as a 2-D array."""
-    if is_frame(table):
-        if table.empty:
-            raise ValueError(f"X needs at least one row and one column; got shape {table.shape}.")
-        for name, dtype in table.dtypes.items():
-            if dtype.name.startswith("Sparse"):
-                raise TypeError(f"Column {name!r} is sparse. Convert it with .sparse.to_dense().")
+def in_order(table: Any, names: Sequence[Any]) -> Any:
+    """A frame that has just the columns `names`, in their order. Anything else as it is."""
+    own = names_of(table)
+    if own is None or own == list(names) or len(own) != len(names) or set(own) != set(names):
         return table
+    return nw.from_native(table, eager_only=True)[:, [own.index(n) for n in names]].to_native()
+
+
+class Table:
+    """A frame of any library, or anything that makes a 2-D array, as a list of `Column`s.
+
+    Attributes:
+        native: the frame as it was given, or the array.
+        names: those of the columns, which in an array are their positions.
+    """
+
+    def __init__(self, table: Any) -> None:
+        names = names_of(table)
+        self.frame = None if names is None else _frame(table)
+        self.native: Any = _array(table) if names is None else table
+        self.names: list[Any] = list(range(self.native.shape[1])) if names is None else names
+        sources = self.native.T if self.frame is None else self.frame.iter_columns()
+        self.columns = [Column(*pair) for pair in zip(self.names, sources, strict=True)]
+
+    @property
+    def in_pandas(self) -> bool:
+        """Whether it is a frame of pandas, or of a library that follows it."""
+        return self.frame is not None and self.frame.implementation.is_pandas_like()
+
+    def replaced(self, sources: Mapping[int, Any]) -> Any:
+        """A copy of `native` with new columns at some positions, from `Column.with_cells`."""
+        if self.frame is None:
+            result = self.native.copy()
+            for j, source in sources.items():
+                result[:, j] = source
+            return result
+        if not self.in_pandas:
+            return self.frame.with_columns(*sources.values()).to_native()
+        result = self.native.copy()  # By position, since names and the index may repeat.
+        for j, source in sources.items():
+            result.isetitem(j, source.to_native().set_axis(result.index))
+        return result
+
+    def to_array(self, untouched: Sequence[int] = ()) -> np.ndarray:
+        """Of floats if that changes no cell, else of objects. Only `untouched` times stay times."""
+        array = self.native
+        if self.frame is not None:
+            floats = all(column.cells.dtype.kind == "f" for column in self.columns)
+            dtype = np.result_type(*(c.cells.dtype for c in self.columns)) if floats else object
+            array = np.full(self.frame.shape, np.nan, dtype)
+            for j, column in enumerate(self.columns):
+                kept = j in untouched and column.kinds != {"number"}
+                cells = column.source.drop_nulls().to_list() if kept else column.numbers()
+                array[~column.gaps, j] = np.fromiter(cells, object) if kept else cells
+        if array.dtype == object and kinds_of(array.ravel()) <= {"number", "boolean"}:
+            numbers = array.astype(np.float64)
+            return numbers if ((numbers == array) | np.isnan(numbers)).all() else array
+        return array
+
+
+def in_library(table: Any, library: str, untouched: Sequence[int] = ()) -> Any:
+    """A frame as one of "pandas", "polars" or "pyarrow", or for "default" as an array."""
+    if names_of(table) is not None and library != "default":
+        if library == "pandas" and nw.dependencies.is_pandas_like_dataframe(table):
+            return table
+        frame = nw.from_native(table, eager_only=True)
+        try:
+            return getattr(frame, f"to_{library.removeprefix('py')}")()
+        except ImportError:  # Between pandas and polars most dtypes need Arrow; arrays do not.
+            pass
+    return Table(table).to_array(untouched)
+
+
+def read_rows(name: str, rows: Any) -> np.ndarray:
+    """`rows`, which an error calls `name`, as a matrix of finite floats."""
+    if isinstance(rows, Tensor):
+        rows = (rows.float() if rows.dtype == bfloat16 else rows).numpy(force=True)
+    elif names_of(rows) is not None and len(rows):
+        rows = _numbers(name, Table(rows))
+    array = check_array(
+        rows,
+        dtype=[np.float64, np.float32, np.float16],
+        ensure_all_finite=False,
+        ensure_2d=False,
+        allow_nd=True,
+        ensure_min_samples=0,
+        input_name=name,
+    )
+    if array.ndim != 2 or not len(array):
+        raise ValueError(
+            f"{name} must have shape (rows, columns), with at least one row; got {array.shape}. "
+            f"For one column, or for images, pass {name}.reshape(len({name}), -1)."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"{name} must be finite, but row {np.isfinite(array).all(1).argmin()} holds NaN or "
+            "infinity. Drop such rows, or fill them with FlowImputer."
+        )
+    return array
+
+
+def write_rows(rows: np.ndarray, like: Any, library: str) -> Any:
+    """Moved `rows` in the `library` that was asked for.
+
+    If `like` is a frame, they take its names, its index and the dtypes of its columns of floats.
+    """
+    if library == "default" or (names := names_of(like)) is None:
+        return rows
+    table, sources = Table(like), {}
+    for j, old in enumerate(column.source for column in table.columns):
+        if table.in_pandas and old.dtype.is_float():  # Which keeps a nullable or Arrow dtype.
+            values = rows[:, j].astype(table.columns[j].cells.dtype)
+            sources[j] = old.scatter(list(range(len(rows))), values)
+        else:
+            dtype = old.dtype if old.dtype.is_float() else nw.Float64
+            sources[j] = nw.new_series(str(names[j]), rows[:, j], backend=old.implementation)
+            sources[j] = sources[j].cast(dtype)
+    return in_library(table.replaced(sources), library)
+
+
+def with_names(rows: np.ndarray, names: Sequence[str] | None) -> Any:
+    """`rows` as a frame, for an estimator that picks columns by name; as they are if unnamed."""
+    library = sys.modules.get("pandas") or sys.modules.get("polars")
+    if names is None or library is None:
+        return rows
+    return nw.from_numpy(rows, list(names), backend=library).to_native()
+
+
+def _frame(table: Any) -> nw.DataFrame:
+    if nw.dependencies.is_pandas_like_dataframe(table):
+        table = table.set_axis([str(j) for j in range(table.shape[1])], axis=1)
+    frame = nw.from_native(table, eager_only=True)
+    if 0 in frame.shape:
+        raise ValueError(f"X needs at least one row and one column; got shape {frame.shape}.")
+    return frame
+
+
+def _array(table: Any) -> np.ndarray:
     if np.ma.isMaskedArray(table) and np.ma.is_masked(table):
         table = np.where(table.mask, np.nan, table.data)
     array = check_array(table, dtype=None, ensure_all_finite=False, input_name="X")
@@ -41,131 +171,18 @@ def as_table(table: Any) -> Any:
     return array
 
 
-def columns_of(table: Any) -> Iterator[tuple[Any, Any]]:
-    """Each column with its name, which for an array is its position."""
-    return iter(table.items()) if is_frame(table) else enumerate(table.T)
-
-
-def find_levels(name: Any, column: Any, declared: bool) -> Levels:
-    """The categories of a column that has them, or is `declared` to."""
-    values = _observed(name, column)
-    if len(values) == 0:
+def _numbers(name: str, table: Table) -> np.ndarray:
+    """A frame of numbers as floats, with NaN in its gaps."""
+    allowed = {"number", "boolean", "sparse"}
+    allowed |= set() if table.in_pandas else TIMES
+    if unfit := [c for c in table.columns if c.is_category or not c.kinds <= allowed]:
+        found = ", ".join(f"{column.name!r} ({column.dtype})" for column in unfit)
         raise ValueError(
-            f"Column {name!r} has no observed value, so there is nothing to fill it from. Drop it."
+            f"{name} must hold numbers, but has the column(s) {found}. Encode or drop them."
         )
-    kinds = _kinds(values)
-    if not declared and column.dtype.name != "category":
-        if kinds == {"number"}:
-            return None
-        if not kinds <= {"number", "text", "boolean"}:
-            raise TypeError(
-                f"Column {name!r} holds {', '.join(sorted(kinds))} values, but each cell of the "
-                "argument must be a string, a boolean or a real number. Convert it or drop it."
-            )
-        distinct = len(set(values))
-        if len(kinds) > 1 or distinct > min(MOST_LEVELS, max(0.8 * len(values), 2)):
-            raise ValueError(
-                f"Column {name!r} looks like free text: {distinct} different values in "
-                f"{len(values)} cells ({' and '.join(sorted(kinds))}). Drop it, convert it to "
-                "numbers, or list it in categorical_features."
-            )
-    return [level for level, _ in Counter(values.tolist()).most_common(MOST_LEVELS)]
-
-
-def read(table: Any, levels: list[Levels]) -> np.ndarray:
-    """`table` in float64. A category becomes its place in `levels`, or NaN if it has none."""
-    numbers = np.full(table.shape, np.nan)
-    for j, (name, column) in enumerate(columns_of(table)):
-        values, present, categories = _observed(name, column), ~_gaps(column), levels[j]
-        if categories is not None:
-            codes = {level: code for code, level in enumerate(categories)}
-            numbers[present, j] = [codes.get(value, np.nan) for value in values.tolist()]
-        elif others := _kinds(values) - {"number", "boolean"}:
-            raise ValueError(
-                f"Column {name!r} held numbers in fit, but now holds "
-                f"{', '.join(sorted(others))} values. Convert it to numbers."
-            )
-        else:
-            numbers[present, j] = values
-    return numbers
-
-
-def write(table: Any, numbers: np.ndarray, levels: list[Levels], bounds: np.ndarray) -> Any:
-    """A copy of `table` whose gaps hold what `numbers` has there. No other cell is touched."""
-    result = table.copy()
-    for j, (_, column) in enumerate(columns_of(table)):
-        gaps, categories = _gaps(column), levels[j]
-        if not gaps.any():
-            continue
-        values = numbers[gaps, j]
-        if categories is not None:
-            values = [categories[int(code)] for code in values]
-        elif column.dtype.kind in "iu":
-            values = _whole(values, bounds[0, j], bounds[1, j], np.iinfo(column.dtype.numpy_dtype))
-        elif column.dtype.kind == "f":
-            values = values.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
-        if is_frame(table):
-            result.isetitem(j, _filled_series(column, gaps, values))
-        else:
-            result[gaps, j] = values
-    return result
-
-
-def as_array(table: Any) -> np.ndarray:
-    """`table` as an array: of floats if that changes no cell, else of objects."""
-    if is_frame(table):
-        plain = all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in table.dtypes)
-        table = table.to_numpy(dtype=None if plain else object, copy=True)
-    if table.dtype == object and _kinds(table.ravel()) <= {"number", "boolean"}:
-        floats = table.astype(np.float64)
-        return floats if (floats == table).all() else table
-    return table
-
-
-def _gaps(column: Any) -> np.ndarray:
-    if "pandas" in sys.modules:
-        gaps = np.asarray(sys.modules["pandas"].isna(column))
-        if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
-            return np.isnan(column.to_numpy(np.float64, na_value=np.nan))  # NaN beside pd.NA
-        return gaps
-    return (column != column) | np.equal(column, np.array(None))
-
-
-def _observed(name: Any, column: Any) -> np.ndarray:
-    """The cells that are no gaps, none of them infinite."""
-    values = np.asarray(column[~_gaps(column)])
-    if values.dtype.kind in "fO" and ((values == np.inf) | (values == -np.inf)).any():
-        raise ValueError(
-            f"Column {name!r} holds an infinite value. Replace it with NaN to have it filled."
-        )
-    return values
-
-
-def _kinds(values: np.ndarray) -> set[str]:
-    def kind(cell: type) -> str:
-        if issubclass(cell, bool | np.bool_):
-            return "boolean"
-        if issubclass(cell, Number) and not issubclass(cell, _NOT_REAL):
-            return "number"
-        return "text" if issubclass(cell, str) else cell.__name__
-
-    return set(map(kind, set(map(type, values if values.dtype == object else values[:1]))))
-
-
-def _whole(values: np.ndarray, low: float, high: float, limits: np.iinfo) -> list[int]:
-    """The nearest integers within the bounds and the dtype's limits."""
-    least, most = math.ceil(max(float(low), limits.min)), math.floor(min(float(high), limits.max))
-    return [min(max(round(value), least), most) for value in values.tolist()]
-
-
-def _filled_series(column: Any, gaps: np.ndarray, values: Any) -> Any:
-    """`column` with `values` in its gaps, in its own dtype if that can hold them."""
-    if column.dtype.name == "category":
-        absent = [value for value in dict.fromkeys(values) if value not in column.cat.categories]
-        column = column.cat.add_categories(absent) if absent else column
-    elif _kinds(np.asarray(values[:1])) != {_DTYPE_KINDS.get(column.dtype.kind, "text")}:
-        column = column.astype(object)  # An empty column has whatever dtype pandas guessed.
-    cells = column.array.copy()
-    cells[gaps] = values
-    filled = type(column)(cells, index=column.index, dtype=column.dtype)
-    return filled.infer_objects() if gaps.all() else filled
+    parts = [column.numbers() for column in table.columns]
+    dtype = np.result_type(*(part.dtype for part in parts))
+    array = np.full((len(table.native), len(parts)), np.nan, dtype if dtype.kind == "f" else float)
+    for j, (column, part) in enumerate(zip(table.columns, parts, strict=True)):
+        array[~column.gaps, j] = part
+    return array

@@ -6,8 +6,9 @@ from torch.nn.functional import one_hot
 
 from flowlayers._applications.adaptation.ridge import ridge_predict
 from flowlayers._applications.adaptation.rows import median_distance, some_rows
+from flowlayers._base.devices import widened
 from flowlayers._base.extras import require
-from flowlayers._ops.neighbours import distance_factors
+from flowlayers._ops.gram import square_distances
 
 _LARGEST_PLAN = 2048  # rows a side: the plan is dense
 
@@ -32,18 +33,13 @@ def jdot_labels(
     kept = some_rows(source, _LARGEST_PLAN)[None]
     ours, classes = source[kept], one_hot(labels)[kept].to(source.dtype)
     theirs, length = target[some_rows(target, _LARGEST_PLAN)[None]], median_distance(target)
-    distances = _square_distances(ours, theirs)
+    distances = square_distances(ours, theirs)
     cost = distances = distances / distances.mean().clamp_min(torch.finfo(source.dtype).tiny)
     for _ in range(rounds):
-        plan = ot.emd([], [], cost[0].double().cpu().numpy(), numItermax=10**7)
+        plan = ot.emd([], [], widened(cost[0].cpu()).numpy(), numItermax=10**7)
         carried = torch.from_numpy(plan / plan.sum(0)).to(source).mT @ classes
         fitted = ridge_predict(theirs, carried, theirs, length=length, ridge=ridge)
-        cost = distances + label_cost * _square_distances(classes, fitted)
+        cost = distances + label_cost * square_distances(classes, fitted)
     scores = ridge_predict(theirs, carried, target[None], length=length, ridge=ridge)[0]
     scores = scores.clamp_min(0).square() + torch.finfo(scores.dtype).tiny
     return scores / scores.sum(-1, keepdim=True)
-
-
-def _square_distances(first: Tensor, second: Tensor) -> Tensor:
-    left, right = distance_factors(first, second)
-    return left @ right.mT

@@ -1,14 +1,13 @@
 """Kernel ridge regression with a Gaussian kernel, in linear memory."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import subset
-from flowlayers._ops.neighbours import distance_factors
-from flowlayers._ops.tiles import LOG2E, exponentiate, logit_tiles
+from flowlayers._ops.gram import kernel_matrix, kernel_product, normal_equations
+
+_JITTER = 1e-4  # Keeps the landmarks' system regular where two of them coincide.
 
 
 def ridge_predict(
@@ -30,35 +29,22 @@ def ridge_predict(
         values: (batch, n, c).
         queries: (batch, m, d); the result is (batch, m, c).
     """
-    centres = subset(Cloud(points), landmarks)[0].points
+    centres = subset(Cloud(points), landmarks)[0].points / length
     if points.shape[1] <= landmarks:
-        weights = torch.linalg.solve(_gram(points, length, ridge), values)
-    else:  # The normal equations square the condition number, hence float64.
-        normal = ridge * _gram(centres, length, 1e-4).double()
-        moments = normal.new_zeros(*centres.shape[:2], values.shape[-1])
-        for rows, tile in _kernel_tiles(points, centres, length):
-            tile = tile.double()
-            normal.baddbmm_(tile.mT, tile)
-            moments.baddbmm_(tile.mT, values[:, rows].double())
-        weights = torch.linalg.solve(normal, moments).to(values.dtype)
-    return torch.cat([tile @ weights for _, tile in _kernel_tiles(queries, centres, length)], 1)
+        weights = torch.linalg.solve(_gram(centres, ridge), values)
+    else:
+        normal, moments = normal_equations(points / length, centres, values)
+        weights = torch.linalg.solve(normal + ridge * _gram(centres, _JITTER).to(normal), moments)
+    return kernel_product(queries / length, centres, weights.to(values.dtype))
 
 
 def ridge_held_out(points: Tensor, values: Tensor, *, length: float, ridge: float) -> Tensor:
     """Each row's prediction from all the other rows. All pairs are held, so pass a subset."""
-    inverse = torch.linalg.inv(_gram(points, length, ridge))
+    inverse = torch.linalg.inv(_gram(points / length, ridge))
     return values - inverse @ values / inverse.diagonal(dim1=-2, dim2=-1)[..., None]
 
 
-def _gram(points: Tensor, length: float, ridge: float) -> Tensor:
-    gram = points.new_empty(*points.shape[:2], points.shape[1])
-    for rows, tile in _kernel_tiles(points, points, length):
-        gram[:, rows] = tile
+def _gram(points: Tensor, ridge: float) -> Tensor:
+    gram = kernel_matrix(points, points)
     gram.diagonal(dim1=-2, dim2=-1).fill_(1 + ridge)
     return gram
-
-
-def _kernel_tiles(queries: Tensor, keys: Tensor, length: float) -> Iterator[tuple[slice, Tensor]]:
-    left, right = distance_factors(queries / length, keys / length)
-    for rows, tile in logit_tiles(-LOG2E * left, right):
-        yield rows, exponentiate(tile)

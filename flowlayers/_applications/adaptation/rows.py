@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from flowlayers._base.devices import widened
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import subset
 from flowlayers._ops.neighbours import median_square_distance
@@ -20,13 +21,13 @@ def median_distance(points: Tensor) -> float:
 
 def directions(points: Tensor) -> float:
     """The number of directions in which the rows spread: (Σ variance)² / Σ variance², or 1."""
-    variances = torch.linalg.svdvals(points - points.mean(0)).double().square()
+    variances = widened(torch.linalg.svdvals(points - points.mean(0))).square()
     return float((variances.sum().square() / variances.square().sum()).nan_to_num(1))
 
 
 def tamed(points: Tensor) -> Tensor:
     """`points`, with wild rows pulled in to ten times the radius that holds 95% of them."""
-    centre = points.median(0).values
+    centre = points.sort(0).values[(len(points) - 1) // 2]
     lengths = (points - centre).norm(dim=1, keepdim=True)
     limit = 10 * lengths.quantile(0.95, interpolation="lower")
     wild = (lengths > limit) & (limit > 0)

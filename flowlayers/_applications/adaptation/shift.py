@@ -6,6 +6,7 @@ from torch.nn.functional import one_hot
 
 from flowlayers._applications.adaptation.graph import nearest_others
 from flowlayers._applications.adaptation.rows import class_means, some_rows
+from flowlayers._base.devices import widened
 from flowlayers._ops.neighbours import nearest
 
 _SUBSET = 2048
@@ -34,7 +35,7 @@ def shift_score(source: Tensor, labels: Tensor, target: Tensor, *, seed: int) ->
 
     def kinship(domains: Tensor) -> Tensor:
         sides = torch.stack([domains, ~domains])
-        return (sides[..., neighbours] & sides[..., None]).sum((-2, -1)).double()
+        return widened((sides[..., neighbours] & sides[..., None]).sum((-2, -1)))
 
     noise = torch.rand(
         _SHUFFLES, len(strata), generator=generator, dtype=torch.float64, device="cpu"

@@ -1,12 +1,13 @@
 """Between a table's columns and the features that the imputer works on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from flowlayers._applications.imputation.chance import choose, uniform
+from flowlayers._applications.imputation.scales import Scale
 
 _FARTHEST = 1e6  # standard deviations; squares of this still fit in float32
 _SLACK = 1e-4  # standard deviations
@@ -16,7 +17,7 @@ _INDICATOR_SCALE = 0.5  # That of an even split. Their own scales would let rare
 class Coding(NamedTuple):
     """A numeric column is one standardised feature; a categorical one has an indicator a level.
 
-    Every field has one entry a feature.
+    Every tensor has one entry a feature.
     """
 
     column: Tensor  # the column that it comes from
@@ -25,19 +26,28 @@ class Coding(NamedTuple):
     scale: Tensor  # 0 for a constant
     low: Tensor  # bounds on a filled value, in the table's units
     high: Tensor
+    scales: Mapping[int, Scale] = {}  # by column; these apply before the centre and the scale
 
     @classmethod
-    def of(cls, table: Tensor, levels: Sequence[int], low: Tensor, high: Tensor) -> "Coding":
+    def of(
+        cls,
+        table: Tensor,
+        levels: Sequence[int],
+        low: Tensor,
+        high: Tensor,
+        scales: Mapping[int, Scale] | None = None,
+    ) -> "Coding":
         """Fit to `table`, (n, columns), whose column j holds numbers, or codes below levels[j]."""
         pairs = [(j, level) for j, n in enumerate(levels) for level in (range(n) if n else [-1])]
         column, level = torch.tensor(pairs, device=table.device).T
-        values, numeric = _expand(table, column, level), level < 0
+        scales = scales or {}
+        values, numeric = _rescaled(_expand(table, column, level), column, scales), level < 0
         size = values.abs().nan_to_num().amax(0).clamp_min(torch.finfo(table.dtype).tiny)
         centre = (values / size).nanmean(0)
         spread = (values / size - centre).square().nanmean(0).sqrt() * size
         scale = torch.where(numeric, spread, _INDICATOR_SCALE)
         low, high = torch.where(numeric, low[column], 0), torch.where(numeric, high[column], 1)
-        return cls(column, level, centre * size, scale, low, high)
+        return cls(column, level, centre * size, scale, low, high, scales)
 
     def encode(self, table: Tensor) -> Tensor:
         """The features of `table`, with NaN wherever their column has it."""
@@ -45,7 +55,7 @@ class Coding(NamedTuple):
 
     def decode(self, features: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """The table, within bounds. Each level is the likeliest, or else drawn by `generator`."""
-        values = (features * self.scale + self.centre).clamp(self.low, self.high)
+        values = self.values(features)
         table = values[:, self.level <= 0]
         for j in self.column[self.level == 0].tolist():
             shares = values[:, self.column == j]
@@ -55,6 +65,11 @@ class Coding(NamedTuple):
                 chances = uniform((len(shares), 1), shares, generator)
                 table[:, j] = choose(shares + 1e-12, chances)[:, 0]
         return table
+
+    def values(self, features: Tensor) -> Tensor:
+        """Features, (..., d), in the table's units and within bounds."""
+        values = features * self.scale + self.centre
+        return _rescaled(values, self.column, self.scales, back=True).clamp(self.low, self.high)
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The least and the greatest value of each filled feature, with a little slack.
@@ -68,6 +83,7 @@ class Coding(NamedTuple):
         return self.column[:, None] == self.column
 
     def _standardise(self, values: Tensor) -> Tensor:
+        values = _rescaled(values, self.column, self.scales)
         features = torch.where(self.scale > 0, (values - self.centre) / self.scale, 0)
         return torch.where(values.isnan(), values, features.clamp(-_FARTHEST, _FARTHEST))
 
@@ -75,3 +91,15 @@ class Coding(NamedTuple):
 def _expand(table: Tensor, column: Tensor, level: Tensor) -> Tensor:
     values = table[:, column]
     return torch.where((level < 0) | values.isnan(), values, values == level)
+
+
+def _rescaled(
+    values: Tensor, column: Tensor, scales: Mapping[int, Scale], back: bool = False
+) -> Tensor:
+    """One value a feature, (..., d), from the table's units to their columns' scales, or back."""
+    values = values.clone() if scales else values
+    for feature, j in enumerate(column.tolist() if scales else ()):
+        if j in scales:
+            convert = scales[j].inverse if back else scales[j].forward
+            values[..., feature] = convert(values[..., feature])
+    return values

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from flowlayers._applications.imputation.adaptive import adaptive_tiles
 from flowlayers._applications.imputation.moments import MomentHold, speed
 from flowlayers._base.devices import exact
 from flowlayers._base.progress import steps_of
+from flowlayers._ops.adaptive import adaptive_sums
 
 # How much a row counts for itself, beside its nearest neighbour. Much more shrinks the particles'
 # spread, and much less inflates it.
@@ -58,10 +58,8 @@ def columnwise_flow(
         for step in steps_of(range(steps), "Flow", progress):
             neighbours = round(n / 2 * narrowing**step)
             values = torch.cat([groups, groups * (points @ residual_map).repeat(1, 2)], 1)
-            sums = _OWN_WEIGHT * values[:moving]
-            for rows, weights in adaptive_tiles(points[:moving], points[None], neighbours, own):
-                sums[rows] += weights @ values
-            mass, total = sums.chunk(2, 1)
+            sums = adaptive_sums(points[:moving], points[None], values, neighbours, own)
+            mass, total = (_OWN_WEIGHT * values[:moving] + sums).chunk(2, 1)
             observed_mean, missing_mean = (total / mass.clamp_min(1e-30)).chunk(2, 1)
             company = (mass[:, d:] - _OWN_WEIGHT).clamp_min(1e-6)
             shift = speed(company, caution) * (observed_mean - missing_mean)

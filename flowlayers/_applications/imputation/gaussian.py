@@ -54,13 +54,36 @@ def draw(rows: Tensor, gaussian: Gaussian, count: int, generator: torch.Generato
     return complete(rows, anchors, gaussian.covariance).transpose(0, 1)
 
 
+def held_out(rows: Tensor, gaussian: Gaussian) -> tuple[Tensor, Tensor]:
+    """Each observed cell's mean and deviation given the rest of its row: both (n, d).
+
+    With K the inverse of the row's S[o, o], they are x − K (x − mean) / diag K and diag K^−½.
+
+    >>> fitted = Gaussian(torch.zeros(2), torch.tensor([[1, 0.6], [0.6, 1]]))
+    >>> held_out(torch.tensor([[1.0, 2.0]]), fitted)
+    (tensor([[1.2000, 0.6000]]), tensor([[0.8000, 0.8000]]))
+    """
+    centred = (rows - gaussian.mean).nan_to_num()
+    residuals, variances = torch.zeros_like(rows), torch.ones_like(rows)
+    for part in _chunks(rows):
+        index, _, factor = _observed_blocks(rows[part], gaussian.covariance)
+        inverse = torch.cholesky_inverse(factor)
+        variance = 1 / inverse.diagonal(dim1=1, dim2=2)
+        solved = (inverse @ centred[part].gather(1, index)[..., None])[..., 0]
+        residuals[part].scatter_(1, index, solved * variance)
+        variances[part].scatter_(1, index, variance)
+    return rows - residuals, variances.sqrt()
+
+
 def residual_map(covariance: Tensor, siblings: Tensor) -> Tensor:
     """R such that (x − mean) @ R is what the other columns leave unexplained of each feature."""
     precision = torch.linalg.inv(covariance)
     return precision @ torch.linalg.inv(precision * siblings)
 
 
-def fit_gaussian(rows: Tensor, siblings: Tensor, progress: bool = False) -> Gaussian:
+def fit_gaussian(
+    rows: Tensor, siblings: Tensor, progress: bool = False, tolerance: float = _TOLERANCE
+) -> Gaussian:
     """Fit standardised `rows` by EM.
 
     Each variance gets d / 2 pseudo-rows of that feature's residual variance, and is then scaled
@@ -77,7 +100,7 @@ def fit_gaussian(rows: Tensor, siblings: Tensor, progress: bool = False) -> Gaus
         scale = (n + prior).rsqrt()
         previous, covariance = covariance, (scatter + prior.diag()) * scale * scale[:, None]
         mean, covariance = mean + shift, (covariance + covariance.T) / 2
-        if (covariance - previous).abs().max() < _TOLERANCE:
+        if (covariance - previous).abs().max() < tolerance:
             break
     return Gaussian(mean, covariance)
 

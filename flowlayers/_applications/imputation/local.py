@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from flowlayers._applications.imputation.adaptive import adaptive_tiles
-from flowlayers._applications.imputation.chance import choose
 from flowlayers._applications.imputation.gaussian import complete
+from flowlayers._ops.adaptive import Neighbourhood, neighbourhood
 
-_DOUBT = 4.0
+_DOUBT = 4.0  # A neighbour whose cell was itself filled counts e^4 times less for that cell.
+_ENTRIES = 2**20  # local moments held at once
 _WIDEST = 128  # features; above this, products of all pairs of them take too much memory
 
 
@@ -29,12 +29,12 @@ class LocalRegression:
         self.uncertainty = _DOUBT * missing * (~missing).to(reference.dtype).mean(0)
         self.points = reference.flatten(0, 1)
         d = len(covariance)
-        self.products = None
+        self.values, self.place = self.points, None  # Each row's features, then their products.
         if d <= _WIDEST:
             first, second = torch.triu_indices(d, d, device=reference.device)
-            self.products = self.points[:, first].mul_(self.points[:, second])
-            self.place = first.new_empty(d, d)
-            pairs = torch.arange(len(first), device=reference.device)
+            products = self.points[:, first].mul_(self.points[:, second])
+            self.values, self.place = torch.cat([self.points, products], 1), first.new_empty(d, d)
+            pairs = d + torch.arange(len(first), device=reference.device)
             self.place[first, second] = self.place[second, first] = pairs
 
     def __call__(
@@ -51,26 +51,31 @@ class LocalRegression:
             neighbours: sets the bandwidth.
             chances: (n, r), uniform numbers that pick the neighbours; r may be 0.
         """
-        copies, _, d = self.reference.shape
+        d = rows.shape[1]
         result = rows.new_empty(len(rows), 1 + chances.shape[1], d)
-        slopes = (~rows.isnan()).sum(1)
-        for part, weights in adaptive_tiles(
-            rows, self.reference, neighbours, twins, self.uncertainty
-        ):
-            weights /= weights.sum(1, keepdim=True)
-            size = 1 / weights.unflatten(1, (copies, -1)).sum(1).square().sum(1)
-            mean = (weights @ self.points)[:, None]
+        slopes, run = (~rows.isnan()).sum(1), max(_ENTRIES // self.values.shape[1], 1)
+        for part in (slice(start, start + run) for start in range(0, len(rows), run)):
+            near = neighbourhood(
+                rows[part],
+                self.reference,
+                self.values,
+                neighbours,
+                twins[part],
+                self.uncertainty,
+                chances[part],
+            )
+            mean, donors = near.mean[:, None, :d], self.points[near.drawn]
             # Residuals of the rows that a regression was fitted to are too small by about this.
-            widening = 1 + slopes[part] / (size + d / 2)
-            donors = self.points[choose(weights, chances[part])]
+            widening = 1 + slopes[part] / (near.size + d / 2)
             anchors = torch.cat([mean, mean + widening[:, None, None] * (donors - mean)], 1)
-            result[part] = complete(rows[part], anchors, self._covariance(weights, mean, size))
+            result[part] = complete(rows[part], anchors, self._covariance(near))
         return result[:, 0], result[:, 1:].transpose(0, 1)
 
-    def _covariance(self, weights: Tensor, mean: Tensor, size: Tensor) -> Tensor:
-        if self.products is None:
+    def _covariance(self, near: Neighbourhood) -> Tensor:
+        if self.place is None:
             return self.covariance
-        local = (weights @ self.products)[:, self.place] - mean.mT * mean
+        mean = near.mean[:, None, : len(self.covariance)]
+        local = near.mean[:, self.place] - mean.mT * mean
         spread = local.diagonal(dim1=1, dim2=2).sum(1) / self.covariance.trace()
-        shrinkage = 0.5 * mean.shape[-1] / size * spread.clamp(1e-3, 1)
+        shrinkage = 0.5 * mean.shape[-1] / near.size * spread.clamp(1e-3, 1)
         return local.addcmul_(shrinkage[:, None, None], self.covariance)

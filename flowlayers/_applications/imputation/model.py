@@ -13,7 +13,8 @@ from flowlayers._applications.imputation.columnwise import columnwise_flow
 from flowlayers._applications.imputation.local import LocalRegression
 from flowlayers._applications.imputation.moments import MomentHold
 from flowlayers._applications.imputation.paper import paper_flow
-from flowlayers._applications.imputation.selection import choose_neighbours
+from flowlayers._applications.imputation.scales import Scale
+from flowlayers._applications.imputation.selection import choose_neighbours, choose_scales
 from flowlayers._base.progress import steps_of
 
 STEPS = {"columnwise": 20, "paper": 50}  # the methods, and how many steps each takes by default
@@ -55,6 +56,7 @@ class Imputer(NamedTuple):
         *,
         method: str = "columnwise",
         steps: int | None = None,
+        rescale: bool = True,
         most_rows: int = 4096,
         seed: int = 0,
         progress: bool = False,
@@ -62,12 +64,14 @@ class Imputer(NamedTuple):
         """Fit to a table with an observed cell in every column.
 
         `levels` counts each column's categories, with 0 for a numeric column. `low` and `high`
-        bound each column's filled values.
+        bound each column's filled values. `rescale` lets a column take a logarithmic or rank scale.
         """
         generator = torch.Generator().manual_seed(seed)
         steps = STEPS[method] if steps is None else steps
-        coding = Coding.of(table, levels, low, high)
-        rows = coding.encode(table[_reference_rows(table, most_rows, generator)])
+        kept = table[_reference_rows(table, most_rows, generator)]
+        scales = choose_scales(kept, levels, low, high) if rescale else {}
+        coding = Coding.of(table, levels, low, high, scales)
+        rows = coding.encode(kept)
         missing, bounds = rows.isnan(), coding.bounds()
         start = gaussian.fit_gaussian(rows, coding.siblings(), progress)
 
@@ -120,11 +124,13 @@ class Imputer(NamedTuple):
 
     def state(self) -> dict[str, Any]:
         """Tensors and primitives only, so that stored state names no class of this package."""
-        return self._asdict() | {"coding": self.coding._asdict()}
+        scales = {j: tuple(scale) for j, scale in self.coding.scales.items()}
+        return self._asdict() | {"coding": self.coding._asdict() | {"scales": scales}}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Imputer":
-        return cls(**state)._replace(coding=Coding(**state["coding"]))
+        scales = {j: Scale(*scale) for j, scale in state["coding"].get("scales", {}).items()}
+        return cls(**state)._replace(coding=Coding(**state["coding"])._replace(scales=scales))
 
     def _regression(self) -> LocalRegression:
         return LocalRegression(self.reference, self.missing, self.covariance)

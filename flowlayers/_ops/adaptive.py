@@ -1,6 +1,7 @@
 """Kernel weights whose bandwidth follows each query's neighbours, for queries with gaps."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,25 +13,69 @@ _NARROWEST = 1e-4  # h², for when the neighbours all tie with the query
 _RANK = 12  # A far neighbour's distance is read from a thinned sample, at about this rank.
 
 
-def adaptive_tiles(
-    queries: Tensor, keys: Tensor, neighbours: int, skip: Tensor, uncertainty: Tensor | None = None
-) -> Iterator[tuple[slice, Tensor]]:
-    """Tiles of the weights exp(−2 distance² / h²), relative to that of the nearest key.
+class Neighbourhood(NamedTuple):
+    """What the weights w of each query give."""
+
+    mean: Tensor  # (n, c) Σ w · value / Σ w
+    size: Tensor  # (n,) the effective number of rows; a row's copies count as one
+    drawn: Tensor  # (n, r) keys drawn by their weights
+
+
+def adaptive_sums(
+    queries: Tensor, keys: Tensor, values: Tensor, neighbours: int, skip: Tensor
+) -> Tensor:
+    """Σ w · value, (n, c), with w = exp(−2 distance² / h²) relative to that of the nearest key.
 
     Distances run over the columns that the query has, and h is the distance to its k-th nearest
-    key. Both sides should be centred and of about unit scale.
+    key. Both sides should be centred and of about unit scale. No gradient passes.
 
     Args:
         queries: (n, d), with NaN in the gaps.
         keys: (copies, m, d), versions of the same m rows.
+        values: (copies · m, c).
         neighbours: k, counted in one copy.
         skip: (n,), the row that each query leaves out of every copy, or -1.
+    """
+    sums = values.new_empty(len(queries), values.shape[1])
+    for rows, weights in _weight_tiles(queries, keys, neighbours, skip, None):
+        sums[rows] = weights @ values
+    return sums
+
+
+def neighbourhood(
+    queries: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    neighbours: int,
+    skip: Tensor,
+    uncertainty: Tensor,
+    chances: Tensor,
+) -> Neighbourhood:
+    """The weighted mean of `values` under the weights of `adaptive_sums`, and draws from them.
+
+    Args:
         uncertainty: (m, d), how unsure each cell of the keys is. A key's weight is multiplied by
             exp(−a − b), where a is its mean uncertainty in the query's gaps, and b in the rest.
-
-    Yields:
-        A run of queries and their weights, (rows, copies · m), in one reused buffer.
+        chances: (n, r), uniform numbers that pick the keys; r may be 0.
     """
+    n, copies = len(queries), len(keys)
+    drawn = torch.empty_like(chances, dtype=torch.long)
+    result = Neighbourhood(values.new_empty(n, values.shape[1]), values.new_empty(n), drawn)
+    for rows, weights in _weight_tiles(queries, keys, neighbours, skip, uncertainty):
+        weights /= weights.sum(1, keepdim=True)
+        result.mean[rows] = weights @ values
+        result.size[rows] = 1 / weights.unflatten(1, (copies, -1)).sum(1).square().sum(1)
+        if chances.shape[1]:
+            total = weights.cumsum(1)
+            drawn[rows] = torch.searchsorted(total, chances[rows] * total[:, -1:], right=True)
+    drawn.clamp_max_(len(values) - 1)
+    return result
+
+
+def _weight_tiles(
+    queries: Tensor, keys: Tensor, neighbours: int, skip: Tensor, uncertainty: Tensor | None
+) -> Iterator[tuple[slice, Tensor]]:
+    """Runs of queries and their weights, (rows, copies · m), in one reused buffer."""
     copies, m, _ = keys.shape
     x, y = queries.nan_to_num(), keys.flatten(0, 1)
     present = (~queries.isnan()).to(x.dtype)

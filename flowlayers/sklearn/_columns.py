@@ -1,0 +1,187 @@
+"""One column of an array or of a narwhals frame: what it holds, and filling its gaps."""
+
+import sys
+from datetime import date, datetime, timedelta, timezone
+from decimal import Decimal
+from numbers import Number
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+# The first type that a cell is of gives its kind.
+_KINDS: dict[Any, str] = {
+    (bool, np.bool_): "boolean",
+    (complex, np.complexfloating): "complex",
+    (timedelta, np.timedelta64): "timedelta",
+    (datetime, np.datetime64): "datetime",
+    date: "date",
+    Number: "number",
+    str: "text",
+}
+_TICKS = {"date": "datetime64[D]", "datetime": "datetime64[us]", "timedelta": "timedelta64[us]"}
+TIMES = frozenset(_TICKS)
+
+
+class Column:
+    """A column, read once.
+
+    Attributes:
+        source: a narwhals series, or a 1-D array.
+        gaps: (rows,), where it holds NaN, None or its library's null.
+        cells: the other cells, exactly.
+        kinds: what they are: "number", "boolean", "text", "date", and so on.
+    """
+
+    def __init__(self, name: Any, source: Any) -> None:
+        self.name, self.source = name, source
+        self.dtype = source.dtype if isinstance(source, nw.Series) else None
+        if self.dtype is None:
+            self.gaps = is_gap(source)
+            self.cells = source[~self.gaps]
+        else:
+            self.gaps, self.cells = _read(source)
+        self.kinds = kinds_of(self.cells)
+        if self.dtype == nw.Date and self.kinds:
+            self.kinds = {"date"}
+        elif self.dtype is not None and str(self._native_dtype()).startswith("Sparse"):
+            self.kinds = {"sparse"}
+
+    @property
+    def is_category(self) -> bool:
+        """Whether its dtype says that it holds categories."""
+        return self.dtype in (nw.Categorical, nw.Enum)
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether its dtype holds only whole numbers."""
+        return self.source.dtype.kind in "iu" if self.dtype is None else self.dtype.is_integer()
+
+    def order(self) -> list[Any] | None:
+        """Its categories from the least up, if they have an order."""
+        return list(self.dtype.categories) if isinstance(self.dtype, nw.Enum) else None
+
+    def numbers(self) -> np.ndarray:
+        """Its cells as numbers. Dates count days, and other times microseconds."""
+        if len(self.kinds) == 1 and self.kinds <= TIMES:
+            return self.cells.astype(_TICKS[min(self.kinds)]).astype(np.int64)
+        return self.cells.astype(np.float64) if self.dtype == nw.Decimal else self.cells
+
+    def with_numbers(self, values: np.ndarray, kind: str = "number") -> Any:
+        """The source with `values` in its gaps, as its dtype holds them; times have a `kind`."""
+        cells: Any = values
+        if kind in TIMES:
+            cells = _times(values, kind, self.dtype)
+        elif self.is_integer:
+            limits = np.iinfo(self.cells.dtype if len(self.cells) else str(self.dtype).lower())
+            cells = [min(max(round(value), limits.min), limits.max) for value in values.tolist()]
+        elif self.dtype == nw.Boolean and self.kinds:
+            cells = values > 0.5
+        elif isinstance(self.dtype, nw.Decimal):
+            cells = [Decimal(f"{value:.{self.dtype.scale}f}") for value in values.tolist()]
+        elif self.cells.dtype.kind == "f":
+            cells = values.astype(self.cells.dtype)
+        return self.with_cells(cells if isinstance(cells, list) else cells.tolist())
+
+    def with_cells(self, cells: list[Any], order: list[Any] | None = None) -> Any:
+        """The source with `cells` in its gaps. New categories take their place in `order`."""
+        if self.dtype is None:
+            result = self.source.copy()
+            result[self.gaps] = cells
+            return result
+        series = self.source
+        if self.is_category:
+            series = _with_categories(series, cells, order)
+        elif self.gaps.all() and not _holds(self.dtype, kinds_of(_objects(cells[:1]))):
+            # An empty column has whatever dtype its library guessed.
+            return nw.new_series(series.name, cells, backend=series.implementation)
+        elif self.dtype.is_numeric() and kinds_of(_objects(cells[:1])) != {"number"}:
+            series = _as_objects(series, self.name)
+        places = np.flatnonzero(self.gaps).tolist()
+        if series.implementation.is_pandas_like():
+            return series.scatter(places, cells)
+        new = nw.new_series(series.name, cells, series.dtype, backend=series.implementation)
+        return series.scatter(places, new)
+
+    def _native_dtype(self) -> Any:
+        return getattr(self.source.to_native(), "dtype", None)
+
+
+def is_gap(cells: np.ndarray) -> np.ndarray:
+    """Where an array holds NaN, None or `pd.NA`, which cannot be there unless pandas is loaded."""
+    if sys.modules.get("pandas"):
+        return sys.modules["pandas"].isna(cells)
+    return (cells != cells) | np.equal(cells, np.array(None))
+
+
+def kinds_of(cells: np.ndarray) -> set[str]:
+    """What the cells are."""
+    types = set(map(type, cells if cells.dtype == object else cells[:1]))
+    return {
+        next((kind for base, kind in _KINDS.items() if issubclass(cell, base)), cell.__name__)
+        for cell in types
+    }
+
+
+def rounded(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The nearest whole numbers within the bounds, if there are any."""
+    least, most = np.ceil(low), np.floor(high)
+    return values.round().clip(least, most) + 0.0 if least <= most else values
+
+
+def _read(series: nw.Series) -> tuple[np.ndarray, np.ndarray]:
+    null = series.is_null()
+    observed, dtype = series.filter(~null), series.dtype
+    plain = (
+        dtype.is_integer() or dtype.is_float() or dtype in (nw.Boolean, nw.Datetime, nw.Duration)
+    )
+    cells = observed.to_numpy() if plain else _objects(observed.to_list())
+    gaps = null.to_numpy().astype(bool)
+    if cells.dtype.kind == "f":  # NaN, where a library keeps it apart from its null
+        gaps[~gaps] = nan = np.isnan(cells)
+        cells = cells[~nan]
+    return gaps, cells
+
+
+def _objects(cells: list[Any]) -> np.ndarray:
+    return np.fromiter(cells, object, len(cells))
+
+
+def _holds(dtype: Any, kinds: set[str]) -> bool:
+    fits = {"boolean": nw.Boolean, "text": nw.String, "date": nw.Date}
+    fits |= {"datetime": nw.Datetime, "timedelta": nw.Duration}
+    return dtype.is_numeric() if kinds == {"number"} else dtype == fits.get(min(kinds))
+
+
+def _as_objects(series: nw.Series, name: Any) -> nw.Series:
+    if not series.implementation.is_pandas_like():
+        raise ValueError(
+            f"Column {name!r} held text or booleans in fit, but now has dtype {series.dtype}. "
+            "Cast it to the dtype that it had."
+        )
+    return nw.from_native(series.to_native().astype(object), series_only=True)
+
+
+def _times(values: np.ndarray, kind: str, dtype: Any) -> list[Any]:
+    ticks = values.round().astype(np.int64).astype(_TICKS[kind])
+    if kind != "date" and getattr(dtype, "time_unit", None) in ("s", "ms"):
+        ticks = ticks.astype(f"{kind}64[{dtype.time_unit}]").astype(_TICKS[kind])
+    if getattr(dtype, "time_zone", None):
+        return [time.replace(tzinfo=timezone.utc) for time in ticks.tolist()]
+    return ticks.tolist()
+
+
+def _with_categories(series: nw.Series, cells: list[Any], order: list[Any] | None) -> nw.Series:
+    """`series` with room for `cells`. Polars' unordered kind and Arrow's make their own."""
+    native = series.to_native()
+    in_pandas = hasattr(getattr(native, "dtype", None), "ordered")
+    if not (in_pandas or series.dtype == nw.Enum):
+        return series
+    present = list(native.dtype.categories)
+    absent = [cell for cell in dict.fromkeys(cells) if cell not in present]
+    if not absent:
+        return series
+    levels = list(dict.fromkeys([*(order or ()), *present, *absent]))
+    if in_pandas:
+        return nw.from_native(native.cat.set_categories(levels), series_only=True)
+    return series.cast(nw.String).cast(nw.Enum(levels))
