@@ -11,9 +11,11 @@ from flowlayers._base.samples import Samples
 from flowlayers._estimators.bandwidth import Anneal
 from flowlayers._estimators.base import Estimate
 from flowlayers._estimators.cross_validation import CrossValidation
-from flowlayers._estimators.from_density import SVGD, NadarayaWatson
+from flowlayers._estimators.from_density import SVGD, NadarayaWatson, ScoreEstimator
+from flowlayers._estimators.from_samples import SampleEstimator
 from flowlayers._estimators.kernel_density import KernelDensity
 from flowlayers._estimators.local_linear import LocalLinear
+from flowlayers._estimators.local_problem import Field, LocalProblem
 from flowlayers._estimators.local_quadratic import LocalQuadratic
 from flowlayers._features.ratio_map import DensityRatioPreservingMap
 from flowlayers._features.space import FeatureSpace
@@ -21,6 +23,7 @@ from flowlayers._flows.flow import flow
 from flowlayers._flows.layer import FlowLayer
 from flowlayers._flows.loss import FlowLoss
 from flowlayers._flows.schemes import Scheme
+from flowlayers._ops.local import LocalMoments
 from flowlayers._training.callback import ParticleFlow
 from flowlayers._training.particles import Particles
 
@@ -34,16 +37,21 @@ __all__ = [
     "Divergence",
     "Estimate",
     "FeatureSpace",
+    "Field",
     "FlowLayer",
     "FlowLoss",
     "KernelDensity",
     "LocalLinear",
+    "LocalMoments",
+    "LocalProblem",
     "LocalQuadratic",
     "NadarayaWatson",
     "ParticleFlow",
     "Particles",
+    "SampleEstimator",
     "Samples",
     "Scheme",
     "Score",
+    "ScoreEstimator",
     "flow",
 ]

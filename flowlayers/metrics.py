@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from flowlayers._base.checks import one_of
 from flowlayers._base.deferred import checking
 from flowlayers._base.devices import exact, result_dtype
-from flowlayers._base.divergences import Divergence, as_divergence
+from flowlayers._base.divergences import Algebra, Divergence, algebra_of
 from flowlayers._base.groups import split
 from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_cloud, check_problem
 from flowlayers._estimators.base import require_finite_result
@@ -218,9 +218,9 @@ def _training_cloud(rows: Tensor, particles: Cloud) -> Cloud:
 
 def _options(
     divergence: str | Divergence, estimator: nn.Module | None, bound: str
-) -> tuple[Divergence, SampleEstimator, bool]:
+) -> tuple[Algebra, SampleEstimator, bool]:
     sharper = one_of("bound", bound, ("variational", "donsker_varadhan")) != "variational"
-    kind = as_divergence(divergence)
+    kind = algebra_of(divergence)
     if sharper and divergence not in ("backward_kl", "forward_kl"):
         raise ValueError(
             "The Donsker-Varadhan bound exists only for 'backward_kl' and 'forward_kl'; got "

@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import flowlayers as fl
-from flowlayers._estimators import newton
-from flowlayers._ops import linear
+from flowlayers._ops import linear, newton
+from flowlayers._ops.backends import tiled
 from flowlayers.metrics import EnergyDistance, FDivergence, energy_distance, f_divergence
 
 
@@ -97,7 +97,12 @@ def test_an_accelerators_fixed_iterations_reach_the_same_field(divergence, d, mo
     x, y = torch.randn(100, d), torch.randn(100, d) + 1 / d**0.5
     estimator = fl.LocalLinear(divergence, bandwidth=0.4 * d**0.5)
     adaptive = estimator(x, y)
-    for module in (newton, linear):
-        monkeypatch.setattr(module, "on_host", lambda _: False)
+    for module, name in [
+        (newton, "on_host"),
+        (newton, "readable"),
+        (linear, "on_host"),
+        (tiled, "readable"),
+    ]:
+        monkeypatch.setattr(module, name, lambda _: False)
     fixed = estimator.estimate(x, y)
     assert fixed.converged.all() and relative(fixed.velocity, adaptive) < 1e-3

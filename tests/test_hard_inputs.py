@@ -197,7 +197,7 @@ def test_bad_samples_are_named(call, x, y):
         (lambda: fl.LocalQuadratic(bandwidth=-1.0), "bandwidth.*positive"),
         (lambda: fl.NadarayaWatson(bandwidth=torch.zeros(1)), "bandwidth.*positive"),
         (lambda: fl.LocalLinear(ridge=-1), "ridge.*non-negative"),
-        (lambda: fl.LocalLinear(backend="triton"), "'compiled'"),
+        (lambda: fl.LocalLinear(backend="cuda"), "'compiled'"),
         (lambda: fl.FlowLayer(step_size=-1.0), "step_size.*positive"),
         (lambda: fl.FlowLayer(scheme="oiler"), "'euler'"),
         (lambda: fl.ParticleFlow("particles", step_size=-1.0), "step_size.*positive"),

@@ -64,6 +64,17 @@ def matmul(first: Tensor, second: Tensor) -> Tensor:
     return (widened(first) @ widened(second)).to(first.dtype)
 
 
+def running_shares(weights: Tensor) -> Tensor:
+    """Cumulative sums of non-negative `weights` over their total, along the last dimension.
+
+    They are added as integers, since CUDA promises no deterministic cumulative sum of floats.
+    """
+    weights = weights.detach()
+    shares = weights / weights.sum(-1, keepdim=True).clamp_min(torch.finfo(weights.dtype).tiny)
+    totals = (shares.nan_to_num() * 2.0**60).long().cumsum(-1)
+    return totals.to(weights.dtype) / totals[..., -1:].clamp_min(1).to(weights.dtype)
+
+
 def traced() -> bool:
     """Whether torch is compiling, exporting, transforming or capturing this call."""
     if torch.compiler.is_compiling() or transformed():

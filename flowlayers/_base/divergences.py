@@ -6,17 +6,14 @@ Everything here is a function of t = log r, so that extreme ratios stay finite.
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from flowlayers._base.checks import one_of
-
-_REACH = 16.0  # f is tabulated for |log r| up to this,
-_KNOTS = 8193  # at this many points.
-_STEEPEST = 20.0  # A link that grows faster than this, relative to its value, goes on as a line.
+from flowlayers._base.devices import transformed, widened
+from flowlayers._base.links import KNOTS, REACH, SPACING, Link, look_up
 
 
 class Divergence:
@@ -38,7 +35,7 @@ class Divergence:
     def __init__(self, f: Callable[[Tensor], Tensor], *, name: str = "custom") -> None:
         self._name = name
         with torch.inference_mode(False), torch.enable_grad():
-            t = torch.linspace(-_REACH, _REACH, _KNOTS, dtype=torch.float64, device="cpu")
+            t = torch.linspace(-REACH, REACH, KNOTS, dtype=torch.float64, device="cpu")
             gain = _gain_of(f, t.exp())
         # Integrals from r = 1, of: h′, f″, and r h′ (the mirror's conjugate, taken at h).
         self._tables = {
@@ -47,85 +44,64 @@ class Divergence:
             "slope": _integral(gain / t.exp()),
             "conjugate": _integral(gain * t.exp()),
         }
-        self._unit_gain = float(gain[_KNOTS // 2])
+        self._unit_gain = float(gain[KNOTS // 2])
+        self._algebra = Algebra(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_algebra"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._algebra = Algebra(self)
 
     def __repr__(self) -> str:
         return f"Divergence({self._name!r})"
 
-    def _look_up(self, table: str, t: Tensor) -> Tensor:
-        position = (t.clamp(-_REACH, _REACH) + _REACH) * ((_KNOTS - 1) / (2 * _REACH))
-        knot = position.detach().long().clamp(0, _KNOTS - 2)
-        values = self._tables[table].to(t)
-        return torch.lerp(values[knot], values[knot + 1], position - knot)
 
-    def _log_gain(self, t: Tensor) -> Tensor:
+class Algebra:
+    """What the estimators need of a divergence."""
+
+    def __init__(self, divergence: Divergence, kind: str = "table", exponent: float = 0.0) -> None:
+        state = vars(divergence)
+        self.unit_gain: float = state["_unit_gain"]  # g(1)
+        self._tables: dict[str, Tensor] = state["_tables"]
+        self._copies: dict[tuple[str, torch.device], Tensor] = {}
+        self._tables = self._tables | {
+            "link": torch.stack([self._tables["h"], self._tables["log_gain"]])
+        }
+        self._link = Link(kind, exponent)
+
+    def is_power(self, exponent: float) -> bool:
+        """The exponent 0 is backward KL's, and 1 forward KL's."""
+        return self._link.is_power(exponent)
+
+    def link(self, like: Tensor) -> Link:
+        """The link, for tensors on the device of `like`."""
+        if self._link.kind != "table":
+            return self._link
+        return Link("table", 0.0, self._table("link", like))
+
+    def look_up(self, name: str, t: Tensor) -> Tensor:
+        """The function "h", "slope" (f′) or "conjugate" (the mirror's, at h), from r = 1."""
+        return look_up(self._table(name, t), t)
+
+    def log_gain(self, t: Tensor) -> Tensor:
         """log g(r)."""
-        return self._look_up("log_gain", t)
+        if self._link.kind == "power":
+            return math.log(self.unit_gain) + self._link.exponent * t
+        if self._link.kind == "jensen_shannon":
+            return torch.nn.functional.logsigmoid(t) - math.log(2)
+        return self.look_up("log_gain", t)
 
-    def _link(self, u: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        """ρ(u) = h⁻¹(h(r) + g(r) u) / r and ρ′(u): the ratio that a fit implies, relative to r.
-
-        ρ is the slope of the mirror's conjugate, scaled so that ρ(0) = ρ′(0) = 1. A linear model
-        leaves the range of h at far samples, so ρ goes on there without ever falling, which keeps
-        the objective concave.
-        """
-        dtype = u.dtype
-        if u.device.type != "mps":  # h flattens at extreme ratios; float32 cannot invert it there.
-            u, t = u.double(), t.double()
-        spacing = 2 * _REACH / (_KNOTS - 1)
-        h, log_gain = self._tables["h"].to(u), self._tables["log_gain"].to(u)
-        t = t.clamp(-_REACH / 2, _REACH / 2)
-        here = self._look_up("log_gain", t)
-        level = self._look_up("h", t) + here.exp() * u
-
-        gain_ahead = log_gain.flip(0).cummax(0).values.flip(0)
-        last = torch.searchsorted(-gain_ahead, (math.log(_STEEPEST) - here).detach().contiguous())
-        inside = torch.minimum(level.clamp_min(h[0]), h[last.clamp(1, _KNOTS - 1)])
-        knot = (torch.searchsorted(h, inside.detach().contiguous()) - 1).clamp(0, _KNOTS - 2)
-        gain = ((h[knot + 1] - h[knot]) / spacing).clamp_min(1e-30)
-        ratio = (knot.to(u.dtype) * spacing - _REACH + (inside - h[knot]) / gain - t).exp()
-        slope = ratio * here.exp() / gain
-        slope = torch.where((level < h[0]) & (slope > 2), 0, slope)  # A wall at r = 0: stay at 0.
-        return (ratio + slope * (level - inside) / here.exp()).to(dtype), slope.to(dtype)
-
-
-class Power(Divergence):
-    """A divergence with gain g = g(1) r^α, whose link (1 + αu)^(1/α) does not depend on r."""
-
-    def __init__(self, f: Callable[[Tensor], Tensor], name: str, exponent: float) -> None:
-        super().__init__(f, name=name)
-        self.exponent = exponent
-
-    def _log_gain(self, t: Tensor) -> Tensor:
-        return math.log(self._unit_gain) + self.exponent * t
-
-    def _link(self, u: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        if self.exponent == 0:
-            ratio = u.clamp_max(60).exp()
-            return ratio, ratio
-        base = 1 + self.exponent * u
-        if self.exponent == 1:
-            return base, torch.ones_like(u)
-        if self.exponent > 0:  # No ratio is negative: the conjugate is flat beyond base = 0.
-            inside, base = base > 0, base.clamp_min(1e-6)
-            ratio = base.pow(1 / self.exponent) * inside
-            return ratio, ratio / base
-        inside = base.clamp_min(1 / _STEEPEST)  # There is a pole at base = 0.
-        ratio = inside.pow(1 / self.exponent)
-        slope = ratio / inside
-        return ratio + slope * (base - inside) / self.exponent, slope
-
-
-class _JensenShannon(Divergence):
-    """h = ½ log((r + 1) / 2)."""
-
-    def _log_gain(self, t: Tensor) -> Tensor:
-        return torch.nn.functional.logsigmoid(t) - math.log(2)
-
-    def _link(self, u: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        rate = t.clamp_min(-_REACH).sigmoid()
-        growth = (rate * u).clamp(-30, 30).expm1()
-        return 1 + growth / rate, 1 + growth
+    def _table(self, name: str, like: Tensor) -> Tensor:
+        """Copies stay on their device, since a CUDA graph cannot capture their journey."""
+        if torch.compiler.is_compiling() or transformed():
+            return self._tables[name].to(like.device, widened(like).dtype)
+        if (name, like.device) not in self._copies:
+            with torch.inference_mode(False):
+                table = self._tables[name].to(like.device, widened(like).dtype)
+            self._copies[name, like.device] = table
+        return self._copies[name, like.device]
 
 
 def _jensen_shannon(r: Tensor) -> Tensor:
@@ -138,27 +114,29 @@ def _smooth_total_variation(r: Tensor, width: float = 0.25) -> Tensor:
     return rounded / (2 * (math.hypot(1, width) - width))
 
 
-_NAMED: dict[str, Callable[[str], Divergence]] = {
-    "backward_kl": lambda name: Power(lambda r: -r.log(), name, 0),
-    "forward_kl": lambda name: Power(lambda r: r * r.log(), name, 1),
-    "pearson": lambda name: Power(lambda r: (r - 1).square() / 2, name, 2),
-    "neyman": lambda name: Power(lambda r: (1 / r - 1) / 2, name, -1),
-    "hellinger": lambda name: Power(lambda r: (r.sqrt() - 1).square() / 2, name, 0.5),
-    "jensen_shannon": lambda name: _JensenShannon(_jensen_shannon, name=name),
-    "total_variation": lambda name: Divergence(_smooth_total_variation, name=name),
+# f, the kind of its link, and the exponent of a power.
+_NAMED: dict[str, tuple[Callable[[Tensor], Tensor], str, float]] = {
+    "backward_kl": (lambda r: -r.log(), "power", 0.0),
+    "forward_kl": (lambda r: r * r.log(), "power", 1.0),
+    "pearson": (lambda r: (r - 1).square() / 2, "power", 2.0),
+    "neyman": (lambda r: (1 / r - 1) / 2, "power", -1.0),
+    "hellinger": (lambda r: (r.sqrt() - 1).square() / 2, "power", 0.5),
+    "jensen_shannon": (_jensen_shannon, "jensen_shannon", 0.0),
+    "total_variation": (_smooth_total_variation, "table", 0.0),
 }
+_built: dict[str, Algebra] = {}
 
 
-def as_divergence(divergence: Any) -> Divergence:
-    """The divergence that a name stands for."""
+def algebra_of(divergence: Any) -> Algebra:
+    """Of a `Divergence` or its name. The first call for a name must not be traced."""
     if isinstance(divergence, Divergence):
-        return divergence
-    return _named(one_of("divergence", divergence, _NAMED, also="an fl.Divergence"))
-
-
-@cache
-def _named(name: str) -> Divergence:
-    return _NAMED[name](name)
+        return divergence._algebra
+    if not (isinstance(divergence, str) and divergence in _built):
+        f, kind, exponent = _NAMED[
+            one_of("divergence", divergence, _NAMED, also="an fl.Divergence")
+        ]
+        _built[divergence] = Algebra(Divergence(f, name=divergence), kind, exponent)
+    return _built[divergence]
 
 
 def _gain_of(f: Callable[[Tensor], Tensor], r: Tensor) -> Tensor:
@@ -172,7 +150,7 @@ def _gain_of(f: Callable[[Tensor], Tensor], r: Tensor) -> Tensor:
             "f must map a tensor of ratios to a tensor of the same shape, in differentiable torch "
             f"operations, such as lambda r: r * r.log(). Trying it gave: {error}"
         ) from error
-    at_one = float(value.detach()[_KNOTS // 2])
+    at_one = float(value.detach()[KNOTS // 2])
     if not abs(at_one) <= 1e-6:
         raise ValueError(f"f must be convex with f(1) = 0; got f(1) = {at_one:g}. Subtract that.")
     second = torch.zeros_like(r)
@@ -193,7 +171,7 @@ def _gain_of(f: Callable[[Tensor], Tensor], r: Tensor) -> Tensor:
 
 def _integral(values: Tensor) -> Tensor:
     """The integral over t from 0, summed outwards so that large tails cost no precision."""
-    middle, spacing = _KNOTS // 2, 2 * _REACH / (_KNOTS - 1)
-    up = torch.cumulative_trapezoid(values[middle:], dx=spacing)
-    down = torch.cumulative_trapezoid(values[: middle + 1].flip(0), dx=spacing)
+    middle = KNOTS // 2
+    up = torch.cumulative_trapezoid(values[middle:], dx=SPACING)
+    down = torch.cumulative_trapezoid(values[: middle + 1].flip(0), dx=SPACING)
     return torch.cat([-down.flip(0), values.new_zeros(1), up])

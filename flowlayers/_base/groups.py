@@ -85,6 +85,31 @@ def typical(groups: list[Group], lengths: list[Tensor], batch: Tensor) -> Tensor
     return sum(logs, batch.new_zeros(len(batch))).exp()
 
 
+def in_bandwidths(group: Group, bandwidth: Tensor, *, scores: bool = False) -> Group:
+    """Centre a group on its particles and divide by `bandwidth`, (entries,).
+
+    With `scores`, the target holds gradients, which scale the other way.
+    """
+    ours, theirs, unit = group.particles, group.target, bandwidth[:, None, None]
+    centre = _centre(ours)
+    particles = (ours.points - centre) / unit
+    queries = particles if group.queries is ours.points else (group.queries - centre) / unit
+    target = theirs.points * unit if scores else (theirs.points - centre) / unit
+    return group._replace(
+        particles=ours._replace(points=particles),
+        target=theirs._replace(points=target),
+        queries=queries,
+    )
+
+
+def _centre(cloud: Cloud) -> Tensor:
+    points = cloud.points.detach()
+    if cloud.weights is None:
+        return points.mean(1, keepdim=True)
+    weights = cloud.weights.detach()[..., None]  # Under a mask they sum to 1 in each class.
+    return (weights * points).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+
+
 def class_sums(values: Tensor, labels: Tensor, wanted: Tensor) -> Tensor:
     """For each label in `wanted`, (batch, k), the sum of `values`, (batch, n, c), that bear it.
 

@@ -2,15 +2,21 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+
+import torch
 
 _given: ContextVar[set[str] | None] = ContextVar("given", default=None)
 
 
-@contextmanager
-def once(given: set[str]) -> Iterator[None]:
+def once(given: set[str]) -> AbstractContextManager[None]:
     """Within this context, drop warnings whose kind is in `given`, and add those that pass."""
+    return nullcontext() if torch.compiler.is_compiling() else _remembering(given)
+
+
+@contextmanager
+def _remembering(given: set[str]) -> Iterator[None]:
     token = _given.set(given)
     try:
         yield
@@ -20,6 +26,8 @@ def once(given: set[str]) -> Iterator[None]:
 
 def warn(kind: str, message: str) -> None:
     """Give a `UserWarning`, unless the enclosing `once` has seen its kind."""
+    if torch.compiler.is_compiling():
+        return
     given = _given.get()
     if given is None or kind not in given:
         warnings.warn(message, stacklevel=2)

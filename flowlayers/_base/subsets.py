@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from flowlayers._base.devices import running_shares
 from flowlayers._base.samples import Cloud
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -34,8 +35,8 @@ def subset(cloud: Cloud, size: int, *, draw: int = 0) -> tuple[Cloud, Tensor]:
         return Cloud(take(cloud.points, rows)), rows
 
     present = (mass > 0).sum(-1, keepdim=True)
-    total = mass.gather(1, order).cumsum(-1)
-    chosen = torch.searchsorted(total, steps * total[:, -1:], right=True).minimum(present - 1)
+    total = running_shares(mass.gather(1, order))
+    chosen = torch.searchsorted(total, steps, right=True).minimum(present - 1).clamp_min(0)
     rows = torch.where(present <= size, order[:, :size], order.gather(1, chosen))
     weights = cloud.weights.gather(1, rows)
     # Rows drawn by weight count equally; the quotient keeps the weights' gradient.

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.checks import positive
+from flowlayers._base.deferred import unless
 from flowlayers._base.devices import readable
-from flowlayers._base.samples import Cloud, Samples
+from flowlayers._base.groups import Group, split, typical
+from flowlayers._base.samples import Cloud, Problem, Samples
 from flowlayers._base.subsets import pool, subset
+from flowlayers._estimators.local_problem import Fitter
 from flowlayers._ops.neighbours import median_square_distance
 
 _MEDIAN_ROWS = 512  # The median of this many rows' distances is within a few percent.
@@ -37,6 +40,37 @@ class Anneal:
         return self.start * (self.end / self.start) ** progress
 
 
+def groups_of(estimator: Fitter, problem: Problem, draw: int = 0) -> list[Group]:
+    """The problem's classes, cut down to the estimator's `subset`; each `draw` takes other rows."""
+    groups = split(problem)
+    if estimator.subset is None:
+        return groups
+    refuse_masks(groups, "subset")
+    return [
+        group._replace(
+            particles=subset(group.particles, estimator.subset, draw=draw)[0],
+            target=subset(group.target, estimator.subset, draw=draw)[0],
+        )
+        for group in groups
+    ]
+
+
+def median_of(estimator: Fitter, groups: list[Group], points: Tensor) -> Tensor:
+    """The median rule for the samples that an estimator sees, (batch,)."""
+    refuse_masks(groups, "A bandwidth that is chosen from the data")
+    sides = [(g.particles,) if estimator.takes_scores else (g.particles, g.target) for g in groups]
+    return typical(groups, [median_bandwidth(*clouds) for clouds in sides], points)
+
+
+def refuse_masks(groups: list[Group], what: str) -> None:
+    """For work that needs each class as a sample of its own."""
+    if any(group.query_labels is not None and not group.queries.is_meta for group in groups):
+        raise ValueError(
+            f"{what} needs to read integer labels, which a transformed or captured call cannot. "
+            "Give a numeric bandwidth and no subset, or pass the labels as one-hot floats."
+        )
+
+
 def median_bandwidth(first: Cloud, second: Cloud | None = None) -> Tensor:
     """sqrt(median squared distance / 2) between unequal rows of the pooled samples, (batch,).
 
@@ -58,10 +92,16 @@ def check_length(name: str, value: Any) -> float | Tensor:
     """A positive number, or a tensor of them with one entry, or one for each batch entry."""
     if not isinstance(value, Tensor):
         return positive(name, value)
-    if value.ndim > 1 or (readable(value) and not bool((value.isfinite() & (value > 0)).all())):
+
+    def complain() -> None:
         raise ValueError(
             f"{name} must be finite and positive, of shape (), (1,) or (batch,); got {value!r}."
         )
+
+    if value.ndim > 1:
+        complain()
+    if readable(value):
+        unless(value.isfinite() & (value > 0), complain)
     return value
 
 

@@ -1,28 +1,29 @@
 """Choosing a bandwidth by the loss of the fitted ratio on held-out points."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from flowlayers._base.checks import count, one_of, positive
+from flowlayers._base.deferred import checking
 from flowlayers._base.devices import exact
-from flowlayers._base.groups import Group, typical
+from flowlayers._base.divergences import algebra_of
+from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_problem
 from flowlayers._base.subsets import subset
-from flowlayers._estimators.base import Request
+from flowlayers._estimators.bandwidth import groups_of, median_of, refuse_masks
+from flowlayers._estimators.local_problem import Fitter, Request, fit_group
+from flowlayers._ops.backends.optional import wants_triton
 
-if TYPE_CHECKING:
-    from flowlayers._estimators.from_samples import SampleEstimator
-
-_GRID = [2 ** (j / 2) for j in range(-8, 5)]  # times the median rule
+_HALF_OCTAVES = (-8, 5)  # The default candidates are the median rule times 2^(j/2), in this range.
 _ERRORS_BELOW = 1.5
+_TOLERANCES = {"logistic": 0.1, "variational": 1e-2}  # Ranking bandwidths needs no exact fit.
+_MOST_CELLS = 2**26  # of the copies of a sample that let candidates share a launch
 
 
 class Ranking(NamedTuple):
@@ -61,6 +62,9 @@ class Preference(NamedTuple):
         return low + self.fraction * (high - low) + self.steps
 
 
+_WIDE = Preference(errors=1.5, fraction=1.0, steps=0.5)  # for a field that is noisy when narrow
+
+
 class HeldOut:
     """Rows of both sides of one class, each to be judged by a fit that leaves it out."""
 
@@ -77,13 +81,31 @@ class HeldOut:
         self._lost = _log_rest(group.target, target_rows), _log_rest(group.particles, particle_rows)
 
     def log_ratios(
-        self, estimator: SampleEstimator, bandwidth: Tensor, tolerance: float | None = None
+        self, estimator: Fitter, bandwidths: Tensor, tolerance: float | None = None
     ) -> tuple[Tensor, Tensor]:
-        """log p/q at the target's rows and at the particles' rows, each (batch, rows)."""
-        request = self.request._replace(tolerance=tolerance)
-        log_ratio = estimator._fit_group(self.group, bandwidth, request).log_ratio
-        at_target, at_particles = log_ratio.tensor_split([self.target.points.shape[1]], 1)
-        return at_target - self._lost[0], at_particles + self._lost[1]
+        """log p/q at the target's rows and at the particles' rows, each (entries, c, rows).
+
+        `bandwidths` is (entries, c). Off the host, they join the batch of one fit.
+        """
+        ours, theirs = self.group.particles.points, self.group.target.points
+        together = not ours.is_cpu or wants_triton(estimator.backend, ours)
+        most = max(_MOST_CELLS // (ours.numel() + theirs.numel()), 1) if together else 1
+        parts = [self._fit(estimator, part, tolerance) for part in bandwidths.split(most, 1)]
+        log_ratio = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        at_target, at_particles = log_ratio.tensor_split([self.target.points.shape[1]], 2)
+        return at_target - self._lost[0][:, None], at_particles + self._lost[1][:, None]
+
+    def _fit(self, estimator: Fitter, bandwidths: Tensor, tolerance: float | None) -> Tensor:
+        def repeated(t: Any) -> Any:
+            if t is None:
+                return None
+            return t[:, None].expand(*bandwidths.shape, *t.shape[1:]).flatten(0, 1)
+
+        particles, target = (Cloud(*map(repeated, cloud)) for cloud in self.group[:2])
+        group = Group(particles, target, repeated(self.group.queries), repeated(self.group.mass))
+        request = Request(None, tolerance, False, *map(repeated, self.request[3:]))
+        log_ratio = fit_group(estimator, group, bandwidths.flatten(), request).log_ratio
+        return log_ratio.unflatten(0, bandwidths.shape)
 
 
 @dataclass(frozen=True)
@@ -124,71 +146,67 @@ class CrossValidation:
             object.__setattr__(self, "candidates", tuple(rising))
 
     def scores(
-        self, estimator: SampleEstimator, particles: Tensor | Samples, target: Tensor | Samples
+        self, estimator: Fitter, particles: Tensor | Samples, target: Tensor | Samples
     ) -> Ranking:
         """Score every candidate for `estimator`, whose own bandwidth plays no part."""
-        if getattr(estimator, "_uses_scores", True):
+        if getattr(estimator, "takes_scores", True):
             raise TypeError(
                 "Cross-validation needs an estimator that works from samples, such as "
                 f"fl.LocalLinear(); got {estimator!r}."
             )
-        problem = check_problem(particles, target)
-        with exact(problem.particles.points.device):
-            scores = self._select(estimator, problem, estimator._groups(problem))
-        batched = as_samples("particles", particles).points.ndim == 3
-        return scores if batched else Ranking(*(part[0] for part in scores))
+        points = as_samples("particles", particles).points
+        with exact(points.device), checking():
+            problem = check_problem(particles, target)
+            ranking = rank(self, estimator, problem, groups_of(estimator, problem))
+        return ranking if points.ndim == 3 else Ranking(*(part[0] for part in ranking))
 
-    def _select(self, estimator: SampleEstimator, problem: Problem, groups: list[Group]) -> Ranking:
-        points = problem.particles.points
-        if self.candidates is None:
-            median = typical(groups, [estimator._median(group) for group in groups], points)
-            bandwidths = torch.stack([median * factor for factor in _GRID], 1)
-        else:
-            bandwidths = points.new_tensor(self.candidates).expand(len(points), -1)
 
-        with torch.no_grad():
-            sides = [
-                (group, *side)
-                for group in groups
-                for side in self._losses(estimator, group, bandwidths)
-            ]
-            nothing = torch.zeros_like(bandwidths)
-            losses = sum(
-                (g.collect(mass * (w * loss).sum(-1)) for g, mass, w, loss in sides), nothing
-            )
-            best = losses.argmin(1, keepdim=True)
-            variance = sum(
-                (g.collect(_paired_variance(*side, g.spread(best))) for g, *side in sides), nothing
-            )
-            errors = variance.sqrt()
-            place = estimator._preference.place(losses - losses.gather(1, best), errors, best)
-        if self.candidates is None:
-            return Ranking(bandwidths, losses, errors, bandwidths[:, 0] * 2 ** (place[:, 0] / 2))
-        choice = (place + 0.25).long().clamp_max(len(self.candidates) - 1)
-        return Ranking(bandwidths, losses, errors, bandwidths.gather(1, choice)[:, 0])
+def rank(
+    rule: CrossValidation, estimator: Fitter, problem: Problem, groups: list[Group]
+) -> Ranking:
+    """Score the rule's candidates on a checked problem."""
+    points = problem.particles.points
+    if rule.candidates is None:
+        low, high = _HALF_OCTAVES
+        like: dict[str, Any] = {"dtype": points.dtype, "device": points.device}
+        factors = torch.logspace(low / 2, (high - 1) / 2, high - low, 2, **like)
+        bandwidths = median_of(estimator, groups, points)[:, None] * factors
+    else:
+        refuse_masks(groups, "Cross-validation")
+        bandwidths = points.new_tensor(rule.candidates).expand(len(points), -1)
 
-    def _losses(
-        self, estimator: SampleEstimator, group: Group, bandwidths: Tensor
-    ) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """For each side: its mass (batch, 1), its rows' weights and losses (batch, ·, rows)."""
-        large = min(cloud.points.shape[1] for cloud in (group.particles, group.target)) > 8192
-        held_out = HeldOut(group, self.queries or (600 if large else 800))
-        logistic = self.criterion == "logistic"
-        tolerance = estimator._ranking_tolerance if logistic else 1e-2
-        fits = [
-            held_out.log_ratios(estimator, sigma, tolerance)
-            for sigma in group.spread(bandwidths).unbind(1)
-        ]
-        at_target, at_particles = (torch.stack(side, 1) for side in zip(*fits, strict=True))
-        if logistic:  # Capped, so that one stray row cannot decide.
-            losses = [F.softplus(t.clamp_max(10)) / 2 for t in (-at_target, at_particles)]
-        else:
-            table = estimator._divergence._look_up
-            losses = [-table("h", at_target), table("conjugate", at_particles)]
-        return [
-            (group.mass[:, None], cloud.masses()[:, None], loss.nan_to_num(nan=math.log(1e6)))
-            for cloud, loss in zip((held_out.target, held_out.particles), losses, strict=True)
-        ]
+    with torch.no_grad():
+        sides = [(g, *side) for g in groups for side in _losses(rule, estimator, g, bandwidths)]
+        nothing = torch.zeros_like(bandwidths)
+        losses = sum((g.collect(mass * (w * loss).sum(-1)) for g, mass, w, loss in sides), nothing)
+        best = losses.argmin(1, keepdim=True)
+        variances = (g.collect(_paired_variance(*side, g.spread(best))) for g, *side in sides)
+        errors = sum(variances, nothing).sqrt()
+        preference = _WIDE if getattr(estimator, "noisy_when_narrow", False) else Preference()
+        place = preference.place(losses - losses.gather(1, best), errors, best)
+    if rule.candidates is None:
+        return Ranking(bandwidths, losses, errors, bandwidths[:, 0] * 2 ** (place[:, 0] / 2))
+    choice = (place + 0.25).long().clamp_max(len(rule.candidates) - 1)
+    return Ranking(bandwidths, losses, errors, bandwidths.gather(1, choice)[:, 0])
+
+
+def _losses(
+    rule: CrossValidation, estimator: Fitter, group: Group, bandwidths: Tensor
+) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """For each side: its mass (entries, 1), its rows' weights and losses (entries, ·, rows)."""
+    large = min(cloud.points.shape[1] for cloud in (group.particles, group.target)) > 8192
+    held_out = HeldOut(group, rule.queries or (600 if large else 800))
+    tolerance = _TOLERANCES[rule.criterion]
+    at_target, at_particles = held_out.log_ratios(estimator, group.spread(bandwidths), tolerance)
+    if rule.criterion == "logistic":  # Capped, so that one stray row cannot decide.
+        losses = [F.softplus(t.clamp_max(10)) / 2 for t in (-at_target, at_particles)]
+    else:
+        table = algebra_of(estimator.divergence).look_up
+        losses = [-table("h", at_target), table("conjugate", at_particles)]
+    return [
+        (group.mass[:, None], cloud.masses()[:, None], loss.nan_to_num(nan=math.log(1e6)))
+        for cloud, loss in zip((held_out.target, held_out.particles), losses, strict=True)
+    ]
 
 
 def _paired_variance(mass: Tensor, weights: Tensor, losses: Tensor, best: Tensor) -> Tensor:

@@ -1,40 +1,109 @@
 """Running an estimator: its checked problem, its classes, its bandwidth and its field."""
 
+import math
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from flowlayers._base.groups import Group
-from flowlayers._base.samples import Problem
-from flowlayers._estimators.base import Estimator, Field, Request
+from flowlayers._base.deferred import unless
+from flowlayers._base.densities import log_density_at, scores_at
+from flowlayers._base.devices import readable
+from flowlayers._base.divergences import algebra_of
+from flowlayers._base.groups import Group, merge
+from flowlayers._base.notices import warn
+from flowlayers._base.samples import Problem, Samples, check_problem
+from flowlayers._estimators.bandwidth import check_length, groups_of, median_of, per_batch
+from flowlayers._estimators.cross_validation import CrossValidation, rank
+from flowlayers._estimators.local_problem import Field, Fitter, Request, fit_group
+
+__all__ = ["bandwidth_of", "field_of", "groups_of", "problem_of", "unit_gain"]
+
+_FAINT_GAIN = 1e-4  # Where most queries have less of the gain than this, nothing will move.
 
 
 def problem_of(
-    estimator: Estimator, particles: Any, target: Any, at: Any = None
+    estimator: Fitter, particles: Any, target: Any, at: Any = None
 ) -> tuple[Problem, Tensor | None]:
     """The checked problem, and log p at its queries if the target gives that."""
-    return estimator._pair(particles, target, at)
-
-
-def groups_of(estimator: Estimator, problem: Problem, draw: int = 0) -> list[Group]:
-    """The problem's classes, cut down to the estimator's `subset`; each `draw` takes other rows."""
-    return estimator._groups(problem, draw)
+    if not estimator.takes_scores:
+        return check_problem(particles, target, at), None
+    cloud, _, queries = check_problem(particles, particles, at)
+    scores, log_p = scores_at(target, cloud.points)
+    if at is not None and log_p is not None:
+        log_p = log_density_at(target, queries.points)
+    return Problem(cloud, cloud._replace(points=scores), queries), log_p
 
 
 def bandwidth_of(
-    estimator: Estimator, problem: Problem, groups: list[Group], progress: float = 1.0
+    estimator: Fitter, problem: Problem, groups: list[Group], progress: float = 1.0
 ) -> Tensor:
     """(batch,), shared by all classes."""
-    return estimator._choose_bandwidth(problem, groups, progress)
+    points, rule = problem.particles.points, estimator.bandwidth
+    if isinstance(rule, str):
+        if rule == "median" or estimator.takes_scores:
+            return median_of(estimator, groups, points)
+        rule = CrossValidation()
+    if isinstance(rule, CrossValidation):
+        return rank(rule, estimator, problem, groups).chosen
+    if callable(rule):
+        target = None if estimator.takes_scores else Samples.unchecked(*problem.target)
+        rule = rule(Samples.unchecked(*problem.particles), target, progress)
+        rule = check_length("The bandwidth that the rule gave", rule)
+    return per_batch("bandwidth", rule, points)
 
 
 def field_of(
-    estimator: Estimator, problem: Problem, groups: list[Group], bandwidth: Tensor, request: Request
+    estimator: Fitter, problem: Problem, groups: list[Group], bandwidth: Tensor, request: Request
 ) -> Field:
     """The field at all of the problem's queries. It is zero at those that belong to no group."""
-    return estimator._field(problem, groups, bandwidth, request)
+    groups = [group for group in groups if group.queries.shape[1]]
+    fields = [fit_group(estimator, g, g.spread(bandwidth), request) for g in groups]
+    batch, k, d = problem.queries.points.shape
+    if estimator.takes_scores:  # The kernel's volume makes the mass a density.
+        volume = d * (bandwidth[:, None] * math.sqrt(2 * math.pi)).log()
+        fields = [
+            field._replace(log_ratio=field.log_ratio + group.spread(volume))
+            for field, group in zip(fields, groups, strict=True)
+        ]
+    if len(groups) == 1 and groups[0].share is None and groups[0].read is None:
+        field = fields[0]
+    else:
+        blank = problem.queries.points.new_zeros(batch, k, d + 3)
+        total = merge(groups, [_joined(field) for field in fields], blank)
+        field = Field(total[..., :d], total[..., d], total[..., d + 1], total[..., d + 2] == 0)
+    if readable(field.velocity) and k:
+        _warn(estimator, field)
+    return field
 
 
-def unit_gain(estimator: Any) -> float:
-    """g(1) of the divergence of an estimator from samples."""
-    return estimator._divergence._unit_gain
+def unit_gain(estimator: Fitter) -> float:
+    """g(1) of the estimator's divergence."""
+    return algebra_of(estimator.divergence).unit_gain
+
+
+def _joined(field: Field) -> Tensor:
+    velocity, log_ratio, size, converged = field
+    failed = torch.zeros_like(size) if converged is None else (~converged).to(size.dtype)
+    return torch.cat([velocity, torch.stack([log_ratio, size, failed], -1)], -1)
+
+
+def _warn(estimator: Fitter, field: Field) -> None:
+    if field.converged is not None:
+        message = (
+            f"{type(estimator).__name__}'s fit did not converge at some points, where its "
+            "objective may have no maximum; estimate() marks them. Use a ridge, or a larger "
+            "bandwidth."
+        )
+        unless(field.converged, partial(warn, "convergence", message))
+    algebra = algebra_of(estimator.divergence)
+    if not algebra.is_power(0):
+        least = math.log(_FAINT_GAIN * algebra.unit_gain)
+        faint = algebra.log_gain(field.log_ratio.detach()) < least
+        message = (
+            f"The samples hardly overlap at this bandwidth, and the field of "
+            f"{estimator.divergence!r} vanishes where they do not. Use a larger bandwidth, or "
+            "'backward_kl', which needs no overlap."
+        )
+        unless(faint.sum(-1) <= faint.shape[-1] / 2, partial(warn, "overlap", message))

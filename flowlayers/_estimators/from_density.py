@@ -1,50 +1,24 @@
 """Estimators of backward KL's field, ∇log p − ∇log q, for a target known by its density."""
 
-import math
-from typing import Any
-
 from torch import Tensor
 
-from flowlayers._base.densities import log_density_at, scores_at
-from flowlayers._base.groups import Group
-from flowlayers._base.samples import Problem, check_problem
-from flowlayers._estimators.bandwidth import median_bandwidth
-from flowlayers._estimators.base import Estimator, Field, Request, Rule
-from flowlayers._ops.local import Kernel
+from flowlayers._estimators.base import Estimator, Rule
+from flowlayers._estimators.local_problem import Field, LocalProblem
 
 
 class ScoreEstimator(Estimator):
-    """An estimator whose target is a torch Distribution, a log-density or an `fl.Score`."""
+    """The base class of an estimator from the target's scores, ∇log p. Write its `field`.
 
-    _rules = ("auto", "median")
-    _uses_scores = True
+    The target is a torch Distribution, a log-density or an `fl.Score`, and the arguments are
+    those of `NadarayaWatson`. `docs/extending.md` has an example.
+    """
+
+    takes_scores = True
 
     def __init__(
         self, *, bandwidth: float | str | Tensor | Rule = "auto", backend: str = "auto"
     ) -> None:
         super().__init__(bandwidth, backend)
-
-    def _pair(self, particles: Any, target: Any, at: Any) -> tuple[Problem, Tensor | None]:
-        cloud, _, queries = check_problem(particles, particles, at)
-        scores, log_p = scores_at(target, cloud.points)
-        if at is not None and log_p is not None:
-            log_p = log_density_at(target, queries.points)
-        return Problem(cloud, cloud._replace(points=scores), queries), log_p
-
-    def _median(self, group: Group) -> Tensor:
-        return median_bandwidth(group.particles)
-
-    def _fit_group(self, group: Group, bandwidth: Tensor, request: Request) -> Field:
-        """The log-ratio is −log q here, by the kernel density estimate; `estimate` adds log p."""
-        field = super()._fit_group(group, bandwidth, request)
-        volume = group.queries.shape[-1] * (bandwidth.log() + math.log(2 * math.pi) / 2)
-        return field._replace(log_ratio=field.log_ratio + volume[:, None])
-
-    def _fit(self, group: Group, request: Request) -> Field:
-        pulls = group.target.points - group.particles.points
-        sums = Kernel(group.particles, self.backend).average(group.queries, pulls, squares=True)
-        assert sums.effective_size is not None
-        return Field(sums.mean + group.queries, -sums.log_mass, sums.effective_size)
 
 
 class NadarayaWatson(ScoreEstimator):
@@ -66,6 +40,9 @@ class NadarayaWatson(ScoreEstimator):
         tensor([[2.]])
     """
 
+    def field(self, problem: LocalProblem) -> Field:
+        return _kernel_average(problem)
+
 
 class SVGD(ScoreEstimator):
     """Stein variational gradient descent (Liu and Wang, 2016): Nadaraya-Watson's numerator.
@@ -80,8 +57,12 @@ class SVGD(ScoreEstimator):
         tensor([[-1.]])
     """
 
-    def _fit(self, group: Group, request: Request) -> Field:
-        field = super()._fit(group, request)
-        if request.linearised:  # Without the kernel mass it rests alike, and stragglers catch up.
-            return field
+    def field(self, problem: LocalProblem) -> Field:
+        field = _kernel_average(problem)
         return field._replace(velocity=field.velocity * (-field.log_ratio).exp()[..., None])
+
+
+def _kernel_average(problem: LocalProblem) -> Field:
+    assert problem.scores is not None
+    q = problem.moments("particles", problem.scores - problem.particles)
+    return Field(q.mean + problem.queries, -q.log_mass, q.effective_size)

@@ -1,112 +1,67 @@
-"""What estimators share when the target is a sample: a divergence, and a bandwidth by "cv"."""
+"""The base of estimators whose target is a sample."""
 
-import math
-from typing import Any
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from flowlayers._base.checks import count
-from flowlayers._base.divergences import Divergence, as_divergence
-from flowlayers._base.groups import Group, split
-from flowlayers._base.notices import warn
-from flowlayers._base.samples import Problem, check_problem
-from flowlayers._base.subsets import subset
-from flowlayers._estimators.bandwidth import median_bandwidth
-from flowlayers._estimators.base import Estimator, Field, Request
-from flowlayers._estimators.cross_validation import CrossValidation, Preference
+from flowlayers._base.divergences import Divergence, algebra_of
+from flowlayers._estimators.base import Estimator, Rule
+from flowlayers._estimators.cross_validation import CrossValidation
 
 _LARGEST_LOG_GAIN = 40.0  # keeps the field finite in float32
 
 
 class SampleEstimator(Estimator):
-    """An estimator that needs only samples of the target."""
+    """The base class of an estimator from samples of the target. Write its `field`.
 
-    _rules = ("auto", "cv", "median")
-    _ranking_tolerance = 0.1  # Ranking bandwidths needs no exact fit.
-    _preference = Preference()
+    Checks, weights, labels, batches, bandwidth rules, "cv" and every kind of flow then come with
+    it. The arguments are those of `LocalLinear`. `docs/extending.md` has an example.
+
+    Attributes:
+        noisy_when_narrow: set it if the field's noise grows quickly as the bandwidth falls, as
+            that of a difference of means does. "cv" then chooses wider bandwidths.
+    """
+
+    takes_scores = False
+    noisy_when_narrow: ClassVar[bool] = False
 
     def __init__(
-        self, divergence: str | Divergence, bandwidth: Any, subset: int | None, backend: str
+        self,
+        divergence: str | Divergence = "backward_kl",
+        *,
+        bandwidth: float | str | Tensor | CrossValidation | Rule = "auto",
+        subset: int | None = None,
+        backend: str = "auto",
     ) -> None:
         super().__init__(bandwidth, backend)
-        as_divergence(divergence)  # refuses a misspelt one now
+        algebra_of(divergence)  # refuses a misspelt one now
         self.divergence = divergence
         self.subset = None if subset is None else count("subset", subset, least=2)
 
-    @property
-    def _divergence(self) -> Divergence:
-        return as_divergence(self.divergence)
+    def gain(self, log_ratio: Tensor, step: Tensor | None) -> tuple[Tensor | float, Tensor | float]:
+        """g(r) = r h′(r), which turns ∇log r into the velocity, and the damping of a `step`.
+
+        The damping is to be added to the local covariance. It grows with the gain, so no
+        divergence steps further than backward KL does. Each is (batch, k, 1), or broadcasts to it.
+        """
+        algebra = algebra_of(self.divergence)
+        if algebra.is_power(0):
+            return 1.0, 0.0 if step is None else step
+        log_gain = algebra.log_gain(log_ratio[..., None])
+        gain = log_gain.clamp(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN).exp()
+        return gain, 0.0 if step is None else step * gain.clamp_min(algebra.unit_gain)
 
     def extra_repr(self) -> str:
         return f"{self.divergence!r}, {super().extra_repr()}"
 
-    def _pair(self, particles: Any, target: Any, at: Any) -> tuple[Problem, None]:
-        return check_problem(particles, target, at), None
 
-    def _median(self, group: Group) -> Tensor:
-        return median_bandwidth(group.particles, group.target)
-
-    def _is_rule(self, bandwidth: Any) -> bool:
-        return callable(bandwidth) or isinstance(bandwidth, CrossValidation)
-
-    def _groups(self, problem: Problem, draw: int = 0) -> list[Group]:
-        if self.subset is None:
-            return split(problem)
-        return [
-            group._replace(
-                particles=subset(group.particles, self.subset, draw=draw)[0],
-                target=subset(group.target, self.subset, draw=draw)[0],
-            )
-            for group in split(problem)
-        ]
-
-    def _choose_bandwidth(self, problem: Problem, groups: list[Group], progress: float) -> Tensor:
-        rule = self.bandwidth
-        if isinstance(rule, str) and rule != "median":
-            rule = CrossValidation()
-        if isinstance(rule, CrossValidation):
-            return rule._select(self, problem, groups).chosen
-        return super()._choose_bandwidth(problem, groups, progress)
-
-    def _gain(self, log_ratio: Tensor, request: Request) -> tuple[Tensor, Tensor]:
-        """g(r) = r h′(r), and what a proximal step adds to the local covariance: (batch, k, 1).
-
-        The damping grows with the gain, so no divergence steps further than backward KL does.
-        """
-        log_gain = self._divergence._log_gain(log_ratio[..., None])
-        gain = log_gain.clamp(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN).exp()
-        if request.step is None:
-            return gain, torch.zeros_like(gain)
-        return gain, request.step * gain.clamp_min(self._divergence._unit_gain)
-
-    def _warn(self, field: Field) -> None:
-        super()._warn(field)
-        log_gain = self._divergence._log_gain(field.log_ratio.detach())
-        faint = log_gain < math.log(1e-4 * self._divergence._unit_gain)
-        if bool((faint.float().mean(-1) > 0.5).any()):
-            warn(
-                "overlap",
-                f"The samples hardly overlap at this bandwidth, and the field of "
-                f"{self.divergence!r} vanishes where they do not. Use a larger bandwidth, or "
-                "'backward_kl', which needs no overlap.",
-            )
-
-
-def harmonic_mean(first: Tensor | None, second: Tensor | None) -> Tensor:
+def harmonic_mean(first: Tensor, second: Tensor) -> Tensor:
     """Of the two sides' effective sizes."""
-    assert first is not None and second is not None
-    return 2 / (1 / first + 1 / second)
+    return first * second / first.lerp(second, 0.5)
 
 
-def local_variance(group: Group) -> Tensor:
-    """s² = 1 / (1/σ² + 1/variance), (batch, 1, 1): a coordinate's variance under the kernel."""
-    p, q = group.target, group.particles
-    pooled = (p.variance() + q.variance()) / 2 + (p.mean() - q.mean()).square() / 4
-    variance = pooled.mean(-1, keepdim=True).clamp_min(1e-20)
-    return variance / (1 + variance)
-
-
-def least_ridge(variance: Tensor) -> Tensor:
-    """Keeps a singular local covariance solvable, and is too small to matter otherwise."""
-    return 8 * torch.finfo(variance.dtype).eps * variance
+def least_ridge(like: Tensor) -> float:
+    """In local variances. It keeps a singular covariance solvable, and is too small to matter."""
+    return 8 * torch.finfo(like.dtype).eps

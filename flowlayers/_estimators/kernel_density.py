@@ -1,13 +1,7 @@
 """The field of the ratio of two kernel density estimates."""
 
-from torch import Tensor
-
-from flowlayers._base.divergences import Divergence
-from flowlayers._base.groups import Group
-from flowlayers._estimators.base import Field, Request, Rule
-from flowlayers._estimators.cross_validation import CrossValidation, Preference
 from flowlayers._estimators.from_samples import SampleEstimator, harmonic_mean
-from flowlayers._ops.local import Kernel
+from flowlayers._estimators.local_problem import Field, LocalProblem
 
 
 class KernelDensity(SampleEstimator):
@@ -23,26 +17,11 @@ class KernelDensity(SampleEstimator):
         tensor([[0.2500]])
     """
 
-    _preference = Preference(
-        errors=1.5, fraction=1.0, steps=0.5
-    )  # Its noise grows fastest as σ falls.
+    noisy_when_narrow = True
 
-    def __init__(
-        self,
-        divergence: str | Divergence = "backward_kl",
-        *,
-        bandwidth: float | str | Tensor | CrossValidation | Rule = "auto",
-        subset: int | None = None,
-        backend: str = "auto",
-    ) -> None:
-        super().__init__(divergence, bandwidth, subset, backend)
-
-    def _fit(self, group: Group, request: Request) -> Field:
-        p, q = (
-            Kernel(cloud, self.backend).average(group.queries, squares=True, skip=skip)
-            for cloud, skip in request.sides(group)
-        )
+    def field(self, problem: LocalProblem) -> Field:
+        p, q = problem.moments("target"), problem.moments("particles")
         log_ratio = p.log_mass - q.log_mass
-        gain, damping = self._gain(log_ratio, request)
+        gain, damping = self.gain(log_ratio, problem.step)
         size = harmonic_mean(p.effective_size, q.effective_size)
         return Field(gain / (1 + damping) * (p.mean - q.mean), log_ratio, size)

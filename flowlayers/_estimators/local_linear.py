@@ -1,23 +1,17 @@
 """The paper's estimator: the slope of a local linear fit to h(p/q)."""
 
-import torch
 from torch import Tensor
 
 from flowlayers._base.checks import positive
-from flowlayers._base.divergences import Divergence
-from flowlayers._base.groups import Group
-from flowlayers._estimators.base import Field, Request, Rule
+from flowlayers._base.divergences import Divergence, algebra_of
+from flowlayers._estimators.base import Rule
 from flowlayers._estimators.cross_validation import CrossValidation
-from flowlayers._estimators.from_samples import (
-    SampleEstimator,
-    harmonic_mean,
-    least_ridge,
-    local_variance,
-)
-from flowlayers._estimators.newton import Objective, maximise
-from flowlayers._ops.local import Kernel
+from flowlayers._estimators.from_samples import SampleEstimator, harmonic_mean, least_ridge
+from flowlayers._estimators.local_problem import Field, LocalProblem
+from flowlayers._ops.pairs import dot
 
 _LEAST_LINK = 0.01  # A linear fit can imply a negative ratio; its logarithm stops here.
+_ROUGH = 1e-3  # the tolerance of a solve that only ranks bandwidths, or takes a damped step
 
 
 class LocalLinear(SampleEstimator):
@@ -40,9 +34,11 @@ class LocalLinear(SampleEstimator):
             (particles, target, progress). "auto" anneals in a flow and is "cv" in a single call.
         ridge: 0.0 gives the paper's estimator, whose objective often has no maximum.
         subset: fit to at most this many rows of each side, other ones at each step of a flow.
-        backend: "auto", "fused", "tiled" or "compiled"; the results are the same.
+        backend: "auto", "triton", "fused", "tiled" or "compiled"; the results are the same.
+            "auto" takes Triton on CUDA, and otherwise the faster of tiles and fused attention.
 
     Example:
+        >>> import torch
         >>> particles = torch.randn(2000, 2, generator=torch.Generator().manual_seed(0))
         >>> velocity = LocalLinear()(particles, particles + torch.tensor([0.5, 0.0]))
         >>> round(float(velocity[:, 0].mean()), 1)  # ∇log(p/q) is the shift
@@ -58,49 +54,40 @@ class LocalLinear(SampleEstimator):
         subset: int | None = None,
         backend: str = "auto",
     ) -> None:
-        super().__init__(divergence, bandwidth, subset, backend)
+        super().__init__(divergence, bandwidth=bandwidth, subset=subset, backend=backend)
         self.ridge = positive("ridge", ridge, zero=True)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, ridge={self.ridge}"
 
-    def _fit(self, group: Group, request: Request) -> Field:
-        x, kernel = group.queries, Kernel(group.particles, self.backend)
-        p = Kernel(group.target, self.backend).average(x, squares=True, skip=request.skip_target)
-        q = kernel.moments(x, squares=True, skip=request.skip_particle)
+    def field(self, problem: LocalProblem) -> Field:
+        x, algebra = problem.queries, algebra_of(self.divergence)
+        p, q = problem.moments("target"), problem.moments("particles", covariance="auto")
         size, log_ratio = harmonic_mean(p.effective_size, q.effective_size), p.log_mass - q.log_mass
-        gain, damping = self._gain(log_ratio, request)
-        variance = local_variance(group)
-        ridge = self.ridge * (x.shape[-1] + 2) * variance / size[..., None]
-        ridge = ridge + least_ridge(variance) + damping
+        gain, damping = self.gain(log_ratio, problem.step)
+        evidence = size[..., None].reciprocal() * (self.ridge * (x.shape[-1] + 2))
+        ridge = (evidence + least_ridge(x)) * problem.local_variance()
+        ridge, gap = ridge if problem.step is None else ridge + damping, p.mean - q.mean
 
-        exponent = getattr(self._divergence, "exponent", None)
-        tolerance = request.tolerance
-        if exponent == 1 or request.linearised:
+        if algebra.is_power(1) or problem.linearised:
             # The first Newton step. Forward KL's objective is quadratic, so it is the last too.
-            slope, converged = (
-                q.solve(p.mean - q.mean, ridge, 1e-3 if tolerance or request.linearised else None),
-                None,
-            )
-            u = (slope * (x - q.mean)).sum(-1, keepdim=True)
-            if exponent == 0:  # less half the variance of u, which normalises exp(u)
-                u = u - (slope * (p.mean - q.mean - ridge * slope)).sum(-1, keepdim=True) / 2
+            rough = problem.linearised or problem.tolerance is not None
+            slope, converged = q.solve(gap, ridge, _ROUGH if rough else None), None
+            offset = x - q.mean
+            if algebra.is_power(0):  # less half the variance of u, which normalises exp(u)
+                offset = offset.sub(gap.addcmul(ridge, slope, value=-1), alpha=0.5)
+            u = dot(slope, offset)
         else:
-            if tolerance is None:
-                tolerance = 1e-10 if x.dtype == torch.float64 else 3e-4 if exponent == 0 else 3e-5
-            masses = log_ratio[..., None], q.log_mass[..., None]
-            objective = Objective(
-                self._divergence, kernel, exponent == 0, x, p.mean, ridge, *masses, q.skip
-            )
-            theta, converged = maximise(objective, q, tolerance)
-            slope = theta[..., :-1]
-            u = (slope * x).sum(-1, keepdim=True) + theta[..., -1:]
-        if self.ridge == 0 and request.step is None:
-            bounded = _has_maximum(slope, p.mean - q.mean, ridge)
+            options = self.divergence, log_ratio, problem.tolerance
+            slope, intercept, converged = q.fit_line(gap, ridge, *options)
+            u = dot(slope, x - q.mean) + intercept
+        if self.ridge == 0 and problem.step is None:
+            bounded = _has_maximum(slope, gap, ridge)
             converged = bounded if converged is None else converged & bounded
-        if exponent != 0:
-            u = self._divergence._link(u, log_ratio[..., None])[0].clamp_min(_LEAST_LINK).log()
-        return Field(gain * slope, log_ratio + u[..., 0], size, converged)
+        if not algebra.is_power(0):
+            u = algebra.link(x).ratio(u, log_ratio[..., None])[0].clamp_min(_LEAST_LINK).log()
+            slope = gain * slope
+        return Field(slope, log_ratio + u[..., 0], size, converged)
 
 
 def _has_maximum(slope: Tensor, gap: Tensor, ridge: Tensor) -> Tensor:

@@ -4,16 +4,11 @@ from torch import Tensor
 
 from flowlayers._base.checks import positive
 from flowlayers._base.divergences import Divergence
-from flowlayers._base.groups import Group
-from flowlayers._estimators.base import Field, Request, Rule
+from flowlayers._estimators.base import Rule
 from flowlayers._estimators.cross_validation import CrossValidation
-from flowlayers._estimators.from_samples import (
-    SampleEstimator,
-    harmonic_mean,
-    least_ridge,
-    local_variance,
-)
-from flowlayers._ops.local import Kernel, Moments
+from flowlayers._estimators.from_samples import SampleEstimator, harmonic_mean, least_ridge
+from flowlayers._estimators.local_problem import Field, LocalProblem
+from flowlayers._ops.local import LocalMoments
 
 _DENSE_WIDTH = 32  # Wider than for a linear fit, because the log-ratio needs determinants.
 
@@ -44,41 +39,41 @@ class LocalQuadratic(SampleEstimator):
         subset: int | None = None,
         backend: str = "auto",
     ) -> None:
-        super().__init__(divergence, bandwidth, subset, backend)
+        super().__init__(divergence, bandwidth=bandwidth, subset=subset, backend=backend)
         self.ridge = positive("ridge", ridge, zero=True)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, ridge={self.ridge}"
 
-    def _fit(self, group: Group, request: Request) -> Field:
-        p, q = (
-            Kernel(cloud, self.backend, dense_width=_DENSE_WIDTH).moments(
-                group.queries, squares=True, skip=skip
-            )
-            for cloud, skip in request.sides(group)
-        )
-        variance = local_variance(group)
+    def field(self, problem: LocalProblem) -> Field:
+        x, variance = problem.queries, problem.local_variance()
+        formed = x.shape[-1] <= _DENSE_WIDTH
+        p, q = (problem.moments(side, covariance=formed) for side in ("target", "particles"))
         size = harmonic_mean(p.effective_size, q.effective_size)
-        if request.step is None:
-            (score_p, log_p), (score_q, log_q) = (self._gaussian(m, variance, 0) for m in (p, q))
-            log_ratio = log_p - log_q
-            gain, _ = self._gain(log_ratio, request)
+        if problem.step is None:
+            ours, theirs = (self._gaussian(x, side, variance, 0.0) for side in (q, p))
+            log_ratio = _log_density(x, p, *theirs) - _log_density(x, q, *ours)
+            gain, _ = self.gain(log_ratio, None)
         else:  # The masses' ratio sets the damping, as it does for the linear fit.
             log_ratio = p.log_mass - q.log_mass
-            gain, damping = self._gain(log_ratio, request)
-            score_p, score_q = (self._gaussian(m, variance, damping)[0] for m in (p, q))
-        return Field(gain * (score_p - score_q), log_ratio, size)
+            gain, damping = self.gain(log_ratio, problem.step)
+            ours, theirs = (self._gaussian(x, side, variance, damping) for side in (q, p))
+        return Field(gain * (theirs[0] - ours[0]), log_ratio, size)
 
     def _gaussian(
-        self, moments: Moments, variance: Tensor, damping: Tensor | float
-    ) -> tuple[Tensor, Tensor]:
-        """The score and the log-density, at each query, of one side's local Gaussian."""
-        assert moments.effective_size is not None
-        d = moments.queries.shape[-1]
-        prior = self.ridge * 5 * (d + 2) / moments.effective_size[..., None]
-        # (C + prior · s²) / (1 + prior) + damping = (C + ridge) / (1 + prior)
-        ridge = prior * variance + least_ridge(variance) + damping * (1 + prior)
-        offset = moments.mean - moments.queries
-        score = moments.solve(offset, ridge) * (1 + prior)
-        log_volume = moments.log_determinant(ridge) - d * prior[..., 0].log1p()
-        return score, moments.log_mass - (log_volume + (offset * score).sum(-1)) / 2
+        self, x: Tensor, side: LocalMoments, variance: Tensor, damping: Tensor | float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The score at x of one side's local Gaussian, whose covariance is (C + ridge) / shrinkage.
+
+        That is (C + prior · s²) / (1 + prior) + damping. Returns the score, ridge and shrinkage.
+        """
+        prior = self.ridge * 5 * (x.shape[-1] + 2) / side.effective_size[..., None]
+        ridge = (prior + least_ridge(x)) * variance + damping * (1 + prior)
+        return side.solve(side.mean - x, ridge) * (1 + prior), ridge, 1 + prior
+
+
+def _log_density(
+    x: Tensor, side: LocalMoments, score: Tensor, ridge: Tensor, shrinkage: Tensor
+) -> Tensor:
+    log_volume = side.log_determinant(ridge) - x.shape[-1] * shrinkage[..., 0].log()
+    return side.log_mass - (log_volume + ((side.mean - x) * score).sum(-1)) / 2

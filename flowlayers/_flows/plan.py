@@ -8,12 +8,13 @@ from torch import Tensor, nn
 
 from flowlayers._base.deferred import unless
 from flowlayers._base.devices import noise_like, readable
-from flowlayers._base.groups import Group, split, typical
+from flowlayers._base.groups import Group, in_bandwidths, split, typical
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Problem
 from flowlayers._base.subsets import pool, subset, take
-from flowlayers._ops.local import Kernel, in_bandwidths
+from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.neighbours import neighbour_distance, weighted_median
+from flowlayers._ops.pairs import Queries, rows_of
 
 _FINAL_SIZE = 20.0  # A target row ends up seeing this many others. Far fewer would copy rows.
 _PROBES = 128
@@ -109,6 +110,5 @@ def _final_bandwidth(target: Cloud, start: Tensor) -> Tensor:
 
 def _typical_size(group: Group, mass: Tensor, skip: Tensor) -> Tensor:
     """The median, over queries of weight `mass`, of their effective size in the target."""
-    size = Kernel(group.target).average(group.queries, squares=True, skip=skip).effective_size
-    assert size is not None
+    size = LocalMoments(Queries(group.queries, skip), rows_of(group.target)).effective_size
     return weighted_median(size, mass)[0][:, 0]

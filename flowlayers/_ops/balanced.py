@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from flowlayers._base.groups import Group
+from flowlayers._base.groups import Group, in_bandwidths
 from flowlayers._base.ranks import even_shares, gather_rows, own
-from flowlayers._ops.local import in_bandwidths, lifted
-from flowlayers._ops.tiles import ABSENT, LOG2E, exponentiate, logit_tiles, weighted_sum
+from flowlayers._ops.pairs import ABSENT, lifted
+from flowlayers._ops.tiles import LOG2E, exponentiate, logit_tiles, weighted_sum
 
 
 @torch.no_grad()

@@ -23,7 +23,8 @@ def inner_products(first: Tensor, second: Tensor, buffer: Tensor | None = None) 
 
 def _onednn(first: Tensor, second: Tensor) -> Tensor:
     second = second if second.mT.is_contiguous() else second.contiguous()
-    return torch.ops.mkldnn._linear_pointwise(first.contiguous(), second, None, "none", [], "")
+    product = torch.ops.mkldnn._linear_pointwise
+    return product(first.contiguous(), second, None, "none", [], "")
 
 
 @cache

@@ -1,22 +1,23 @@
 """Softmax weights between all pairs, a few rows at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from flowlayers._base.devices import exact, on_host
+from flowlayers._base.devices import on_host
 from flowlayers._ops.matmul import inner_products
+from flowlayers._ops.pairs import ABSENT, SKIPPED
 
-ABSENT = -1e30  # The logit of a row that must get no weight. Finite, so gradients are too.
 LOG2E = math.log2(math.e)
 _HOST_TILE = 2**19  # elements: stays in a processor's cache
 _LARGEST_TILE = 2**25  # elements: enough to fill an accelerator
 _FEWEST_ROWS = 64  # below this, matrix products lose their speed
+
+Labels = tuple[Tensor, Tensor] | None
 
 
 class Sums(NamedTuple):
@@ -39,11 +40,12 @@ def row_slices(queries: Tensor, keys: Tensor) -> list[slice]:
 
 
 def logit_tiles(
-    queries: Tensor, keys: Tensor, skip: Tensor | None = None
+    queries: Tensor, keys: Tensor, skip: Tensor | None = None, labels: Labels = None
 ) -> Iterator[tuple[slice, Tensor]]:
     """Tiles of query · key, (batch, rows, m), without gradients. Each may overwrite the last.
 
-    `skip`, (batch, n), names a key that each query leaves out, or is -1.
+    `skip`, (batch, n), names a key that each query leaves out, or is -1. With `labels`, of the
+    queries and of the keys, only equal ones meet.
     """
     queries, columns = queries.detach(), keys.detach().mT.contiguous()
     slices = row_slices(queries, keys)
@@ -53,7 +55,10 @@ def logit_tiles(
         tile = buffer[: batch * (rows.stop - rows.start) * m].view(batch, -1, m)
         tile = inner_products(queries[:, rows], columns.mT, tile)
         if skip is not None:
-            tile.scatter_add_(-1, *_skipped(skip[:, rows], tile))
+            left_out = skip[:, rows, None]
+            tile.scatter_add_(-1, left_out.clamp_min(0), (left_out >= 0).to(tile.dtype) * SKIPPED)
+        if labels is not None:
+            tile.masked_fill_(labels[0][:, rows, None] != labels[1][:, None], ABSENT)
         yield rows, tile
 
 
@@ -63,10 +68,10 @@ def exponentiate(logits: Tensor) -> Tensor:
 
 
 def weight_tiles(
-    queries: Tensor, keys: Tensor, skip: Tensor | None = None
+    queries: Tensor, keys: Tensor, skip: Tensor | None = None, labels: Labels = None
 ) -> Iterator[tuple[slice, Tensor]]:
     """Tiles of softmax(query · key), as in `logit_tiles`."""
-    for rows, tile in logit_tiles(queries * LOG2E, keys, skip):
+    for rows, tile in logit_tiles(queries * LOG2E, keys, skip, labels):
         exponentiate(tile.sub_(tile.amax(-1, keepdim=True)))
         yield rows, tile.mul_(tile.sum(-1, keepdim=True).reciprocal_())
 
@@ -79,12 +84,17 @@ def weighted_sum(weights: Tensor, columns: Tensor) -> Tensor:
 
 
 def tiled_sums(
-    queries: Tensor, keys: Tensor, values: Tensor, squares: bool, skip: Tensor | None
+    queries: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    squares: bool,
+    skip: Tensor | None = None,
+    labels: Labels = None,
 ) -> Sums:
     """One pass by tiles, without gradients."""
     columns = torch.cat([values.mT, torch.ones_like(keys[..., :1]).mT], 1)
     peaks, sums, norms = [], [], []
-    for _, tile in logit_tiles(queries * LOG2E, keys, skip):
+    for _, tile in logit_tiles(queries * LOG2E, keys, skip, labels):
         peaks.append(tile.amax(-1, keepdim=True))
         exponentiate(tile.sub_(peaks[-1]))
         sums.append(weighted_sum(tile, columns))
@@ -99,67 +109,6 @@ def tiled_sums(
     )
 
 
-def map_tiles(
-    function: Callable[..., Tensor],
-    queries: Tensor,
-    keys: Tensor,
-    skip: Tensor | None,
-    values: Tensor,
-    *per_query: Tensor,
-    softmax: bool = True,
-) -> Tensor:
-    """`function(weights, values, *per_query)` tile by tile, joined along the queries.
-
-    It is differentiable in every tensor. The backward pass recomputes each tile, so memory stays
-    linear. Without `softmax`, the function gets the logits in place of the weights.
-    """
-    return _MapTiles.apply(function, softmax, skip, keys, values, queries, *per_query)
-
-
-class _MapTiles(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any,
-        function: Callable[..., Tensor],
-        softmax: bool,
-        skip: Tensor | None,
-        *tensors: Tensor,
-    ) -> Tensor:
-        ctx.function, ctx.softmax, ctx.skip = function, softmax, skip
-        ctx.save_for_backward(*tensors)
-        keys, values, queries, *per_query = tensors
-        result = None
-        for rows, weights in (weight_tiles if softmax else logit_tiles)(queries, keys, skip):
-            part = function(weights, values, *(t[:, rows] for t in per_query))
-            if result is None:  # Small results kept between large temporaries fragment the heap.
-                result = part.new_empty(*queries.shape[:2], part.shape[-1])
-            result[:, rows] = part
-        assert result is not None
-        return result
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        tensors = ctx.saved_tensors
-        totals = [torch.zeros_like(t) for t in tensors]
-        for rows in row_slices(tensors[2], tensors[0]):
-            spans = [slice(None)] * 2 + [rows] * (len(tensors) - 2)
-            inputs = [
-                t[:, s].detach().requires_grad_() for t, s in zip(tensors, spans, strict=True)
-            ]
-            keys, values, queries, *per_query = inputs
-            with torch.enable_grad(), exact(grad.device):
-                logits = queries @ keys.mT
-                if ctx.skip is not None:
-                    logits = logits.scatter_add(-1, *_skipped(ctx.skip[:, rows], logits))
-                weights = logits.softmax(-1) if ctx.softmax else logits
-                part = ctx.function(weights, values, *per_query)
-                grads = torch.autograd.grad(part, inputs, grad[:, rows], materialize_grads=True)
-            for total, span, addend in zip(totals, spans, grads, strict=True):
-                total[:, span] += addend
-        return None, None, None, *totals
-
-
 @cache
 def _keep_freed_tiles() -> None:
     """Free one large block, untouched, so that glibc's allocator reuses smaller ones from now on.
@@ -167,8 +116,3 @@ def _keep_freed_tiles() -> None:
     Otherwise it returns each tile to the system, and the page faults add half to the time.
     """
     torch.empty(2**24, dtype=torch.uint8, device="cpu")
-
-
-def _skipped(skip: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The index and addend that leave a key out. It still beats padding, if nothing else does."""
-    return skip.clamp_min(0)[..., None], (skip >= 0).to(like.dtype)[..., None] * (ABSENT / 4)

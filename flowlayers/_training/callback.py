@@ -212,7 +212,7 @@ class ParticleFlow(pl.Callback):
 
     @property
     def _wants_density(self) -> bool:
-        return self._stepper.estimator is not None and self._stepper.estimator._uses_scores
+        return self._stepper.estimator is not None and self._stepper.estimator.takes_scores
 
     @property
     def _row_dim(self) -> int:

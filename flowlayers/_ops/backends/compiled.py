@@ -11,7 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from flowlayers._ops.tiles import ABSENT, LOG2E, Sums
+from flowlayers._ops.pairs import ABSENT
+from flowlayers._ops.tiles import LOG2E, Sums
 
 _WIDEST_KEY, _WIDEST_VALUE = 9, 20  # More running sums than this do not fit in registers.
 _CHUNK = 1024  # keys in the inner loop; a fixed length lets it vectorise with no remainder
@@ -58,15 +59,17 @@ def compiled_sums(queries: Tensor, keys: Tensor, values: Tensor, squares: bool) 
 
 def _run(points: Tensor, columns: Tensor) -> Tensor:
     """The peak logit and the sums below it, (batch, n, 3 + values)."""
+    from torch._dynamo import maybe_mark_dynamic
+
     n, d = points.shape[1:]
     points = torch.cat([points, points[:, :1]], 1)
     for tensor in (points, columns):
-        torch._dynamo.maybe_mark_dynamic(tensor, 0)
-        torch._dynamo.maybe_mark_dynamic(tensor, 1)
+        maybe_mark_dynamic(tensor, 0)
+        maybe_mark_dynamic(tensor, 1)
     peaks, sums = _kernels(points.device.type, d, columns.shape[2])
     peak = peaks(points, columns).amax(-1, keepdim=True)
-    torch._dynamo.maybe_mark_dynamic(peak, 0)
-    torch._dynamo.maybe_mark_dynamic(peak, 1)
+    maybe_mark_dynamic(peak, 0)
+    maybe_mark_dynamic(peak, 1)
     totals = [total.sum(-1, keepdim=True) for total in sums(points, columns, peak)]
     return torch.cat([peak, *totals], -1)[:, :n]
 

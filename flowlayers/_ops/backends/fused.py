@@ -30,7 +30,7 @@ def has_fused(device: torch.device, dtype: torch.dtype) -> bool:
         ours = fused_sums(points, points, points, False)
     except (AttributeError, RuntimeError, TypeError):
         return False
-    theirs = tiled_sums(points, points, points, False, None)
+    theirs = tiled_sums(points, points, points, False)
     return torch.allclose(ours.log_mass, theirs.log_mass, atol=1e-2) and torch.allclose(
         ours.mean, theirs.mean, atol=1e-2
     )
@@ -38,10 +38,8 @@ def has_fused(device: torch.device, dtype: torch.dtype) -> bool:
 
 def _attention(q: Tensor, k: Tensor, v: Tensor, scale: float) -> tuple[Tensor, Tensor]:
     """The kernels behind `scaled_dot_product_attention`, which also give the log-normaliser."""
-    q, k, v = q.contiguous(), k.contiguous(), v.contiguous()
-    aten = torch.ops.aten
-    if q.is_cuda:
-        result = aten._scaled_dot_product_efficient_attention(q, k, v, None, True, scale=scale)
-    else:
-        result = aten._scaled_dot_product_flash_attention_for_cpu(q, k, v, scale=scale)
+    name = "efficient_attention" if q.is_cuda else "flash_attention_for_cpu"
+    attention = getattr(torch.ops.aten, f"_scaled_dot_product_{name}")
+    options = (None, True) if q.is_cuda else ()
+    result = attention(q.contiguous(), k.contiguous(), v.contiguous(), *options, scale=scale)
     return result[0][:, 0], result[1][:, 0, : q.shape[2]]

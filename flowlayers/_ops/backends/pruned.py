@@ -5,13 +5,14 @@ together hold at most `TOLERANCE` of the kernel mass of any query in it.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from flowlayers._base.devices import on_host
-from flowlayers._ops.attention import Path
-from flowlayers._ops.tiles import ABSENT, Sums
+from flowlayers._ops.pairs import ABSENT
+from flowlayers._ops.tiles import Sums
 
 TOLERANCE = 1e-5
 WIDEST = 4  # Boxes exclude little in more dimensions.
@@ -56,7 +57,7 @@ class Pruner:
         self.log_mass = (self.keys[..., -1] + points.square().sum(-1) / 2).logsumexp(-1)
 
     def sums(
-        self, path: Path, queries: Tensor, _: Tensor, values: Tensor, squares: bool, skip: None
+        self, path: Callable[..., Sums], queries: Tensor, values: Tensor, squares: bool
     ) -> Sums:
         """What `path` gives on all the keys, within the tolerance."""
         points, boxed_values = queries[0, :, :-1], values[0, self.order]
@@ -64,7 +65,7 @@ class Pruner:
         for rows in boxes(points, _QUERY_BOX) % len(points):
             near = self._near(points[rows])
             keys, part = self.keys[near].flatten(0, 1), boxed_values[near].flatten(0, 1)
-            sums = path(queries[:, rows], keys[None], part[None], squares, None)
+            sums = path(queries[:, rows], keys[None], part[None], squares)
             size = sums.log_mass if sums.effective_size is None else sums.effective_size
             result[rows] = torch.cat([sums.mean[0], sums.log_mass.mT, size.mT], -1)
         result = result[None]
