@@ -12,6 +12,8 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 PRESENT = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+if not PRESENT["cuda"]:  # Triton reads this when it is first imported.
+    os.environ.setdefault("TRITON_INTERPRET", "1")
 
 
 @pytest.fixture(autouse=True)
@@ -23,3 +25,13 @@ def seed():
 def device(request):
     """Every kind of device that this machine has."""
     return torch.device(request.param)
+
+
+@pytest.fixture
+def triton_device():
+    """Where Triton's kernels run: on a card, or else on the processor, in its interpreter."""
+    pytest.importorskip("triton")
+    from flowlayers._ops.backends import optional
+
+    yield torch.device("cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda")
+    assert not optional.faults, "The torch path has stood in for a kernel."

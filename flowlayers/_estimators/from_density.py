@@ -59,6 +59,8 @@ class SVGD(ScoreEstimator):
 
     def field(self, problem: LocalProblem) -> Field:
         field = _kernel_average(problem)
+        if problem.linearised:  # The quotient has the same resting points; stragglers catch up.
+            return field
         return field._replace(velocity=field.velocity * (-field.log_ratio).exp()[..., None])
 
 

@@ -37,7 +37,7 @@ def _product_backward(
     v: Tensor,
     backend: str,
 ) -> dict[str, Tensor]:
-    passes, at, log_mass, mean = _for_gradients(rows, at, log_mass, mean, backend)
+    passes, at, log_mass, mean = _for_gradients(rows, at, log_mass, mean, backend, "linked")
     u, v, image = (t.to(mean.dtype) for t in (grad.values, v, result.values))
     found = _form_gradients(passes, at, log_mass, mean, u, v, image, wanted)
     return found | ({"v": passes.product(at, log_mass, mean, u)} if "v" in wanted else {})
@@ -48,7 +48,7 @@ def covariance_product(
     at: Queries, rows: Rows, log_mass: Tensor, mean: Tensor, v: Tensor, backend: str
 ) -> Vectors:
     """C v, for the local covariance C."""
-    passes, at = passes_over(rows, at, backend)
+    passes, at = passes_over(rows, at, backend, ("linked",))
     given = (t.to(at.points.dtype) for t in (log_mass, mean, v))
     return Vectors(passes.product(at, *given).to(v.dtype))
 
@@ -66,7 +66,7 @@ def _solve_backward(
     tolerance: float,
     backend: str,
 ) -> dict[str, Tensor]:
-    passes, at, log_mass, mean = _for_gradients(rows, at, log_mass, mean, backend)
+    passes, at, log_mass, mean = _for_gradients(rows, at, log_mass, mean, backend, "fit")
     v, rhs, ridge, u = (t.to(mean.dtype) for t in (result.values, rhs, ridge, grad.values))
     u = passes.solve(at, log_mass, mean, u, ridge, tolerance)
     found = _form_gradients(passes, at, log_mass, mean, -u, v, rhs - ridge * v, wanted)
@@ -85,16 +85,16 @@ def covariance_solve(
     backend: str,
 ) -> Vectors:
     """(C + ridge)⁻¹ rhs, for a ridge (batch, k, 1). This is the local linear fit of forward KL."""
-    passes, at = passes_over(rows, at, backend)
+    passes, at = passes_over(rows, at, backend, ("fit",))
     log_mass, mean, vectors, ridge = (t.to(at.points.dtype) for t in (log_mass, mean, rhs, ridge))
     return Vectors(passes.solve(at, log_mass, mean, vectors, ridge, tolerance).to(rhs.dtype))
 
 
 def _for_gradients(
-    rows: Rows, at: Queries, log_mass: Tensor, mean: Tensor, backend: str
+    rows: Rows, at: Queries, log_mass: Tensor, mean: Tensor, backend: str, kernel: str
 ) -> tuple[Tiled, Queries, Tensor, Tensor]:
     """The back end and the queries of a backward pass, with the moments in its precision."""
-    passes, at = passes_over(rows, at, backend, reach=FLOAT32_GRADIENT_REACH)
+    passes, at = passes_over(rows, at, backend, (kernel, "gradients"), None, FLOAT32_GRADIENT_REACH)
     if at.points.dtype != mean.dtype:
         log_mass, mean, _ = passes.sums(at)
     return passes, at, log_mass, mean

@@ -63,7 +63,8 @@ def _backward(
     exponential, tolerance = link.is_power(0), solve_tolerance(at.points.dtype)
     if exponential:  # Everything happens at the tilted queries.
         at = at._replace(points=at.points + result.slope)
-    passes, at = passes_over(rows, at, backend, reach=FLOAT32_GRADIENT_REACH, whole=exponential)
+    kernels = ("moments", "fit", "gradients") if exponential else ()
+    passes, at = passes_over(rows, at, backend, kernels, None, FLOAT32_GRADIENT_REACH)
     stale = at.points.dtype != moments.mean.dtype and not exponential
     log_mass = passes.sums(at).log_mass if stale else moments.log_mass
     given = (moments.mean, *goal, *result[:2], *grad[:2])
@@ -111,7 +112,7 @@ def local_fit(
 ) -> Fit:
     """`moments` are those that `local_moments` gave for the same pairs."""
     dtype, exponential = at.points.dtype, link.is_power(0)
-    passes, at = passes_over(rows, at, backend, whole=exponential)
+    passes, at = passes_over(rows, at, backend, ("fit",) if exponential else ())
     log_mass, mean, _, covariance, rounding = (t.to(at.points.dtype) for t in moments)
     gap, ridge, log_ratio = (t.to(at.points.dtype) for t in goal)
     if exponential and (fit := passes.exponential_fit(at, log_mass, mean, gap, ridge, tolerance)):

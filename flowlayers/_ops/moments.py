@@ -39,7 +39,8 @@ def _backward(
     backend: str,
 ) -> dict[str, Tensor]:
     """The gradient of a logit is a (d_mean · value + offset − bend · a)."""
-    passes, at = passes_over(rows, at, backend, reach=FLOAT32_GRADIENT_REACH, whole=not covariance)
+    kernels = () if covariance else ("gradients",)
+    passes, at = passes_over(rows, at, backend, kernels, values, FLOAT32_GRADIENT_REACH)
     y = passes.rows.points
     result, grad = (Moments(*(t.to(y.dtype) for t in side)) for side in (result, grad))
     values = with_products(y) if covariance else values if values is None else values.to(y.dtype)
@@ -73,7 +74,7 @@ def local_moments(
 ) -> Moments:
     """The local mean of `values`, (batch, m, c); or of the points, with their `covariance`."""
     dtype = at.points.dtype
-    passes, at = passes_over(rows, at, backend, whole=not covariance)
+    passes, at = passes_over(rows, at, backend, () if covariance else ("moments",), values)
     y = passes.rows.points
     values = with_products(y) if covariance else values if values is None else values.to(y.dtype)
     log_mass, mean, size = passes.sums(at, values, True)

@@ -55,8 +55,8 @@ def test_an_optimiser_with_a_scheme_gets_a_warning():
 @pytest.mark.parametrize("kind", [fl.NadarayaWatson, fl.SVGD])
 def test_the_estimator_that_was_given_is_the_one_that_runs(kind):
     class Still(kind):
-        def _fit(self, *arguments):
-            field = super()._fit(*arguments)
+        def field(self, problem):
+            field = super().field(problem)
             return field._replace(velocity=0 * field.velocity)
 
     x = torch.randn(20, 2)

@@ -16,23 +16,27 @@ FLOAT32_REACH, FLOAT32_GRADIENT_REACH = 100.0, 25.0
 
 
 def passes_over(
-    rows: Rows, at: Queries, backend: str, *, reach: float = FLOAT32_REACH, whole: bool = True
+    rows: Rows,
+    at: Queries,
+    backend: str,
+    kernels: tuple[str, ...],
+    values: Tensor | None = None,
+    reach: float = FLOAT32_REACH,
 ) -> tuple[Tiled, Queries]:
     """The back end for a sample, and the queries in its dtype.
 
-    A problem that spans more than `reach` bandwidths moves to float64. Triton's kernels need not,
-    but that helps only if they do the `whole` operation.
+    A problem that spans more than `reach` bandwidths moves to float64, unless the operation names
+    Triton `kernels` that do all of its work: they take differences where products would round.
     """
     module = triton_module("passes", backend, rows.points)
-    if module is not None and whole and module.Triton.serves(rows, at):
-        return module.Triton(rows), at
-    if rows.points.dtype == torch.float32 and _reaches(reach, at.points, rows.points):
-        log_weights = None if rows.log_weights is None else widened(rows.log_weights)
-        rows = Rows(widened(rows.points), log_weights, rows.labels)
-        at = at._replace(points=widened(at.points))
-    elif module is not None and module.Triton.serves(rows, at):
-        return module.Triton(rows), at
-    return _TORCH[backend](rows), at
+    passes = _TORCH[backend](rows) if module is None else module.Triton(rows)
+    if module is not None and kernels and passes.serves(at, kernels, values):  # type: ignore[attr-defined]
+        return passes, at
+    if rows.points.dtype == torch.float64 or not _reaches(reach, at.points, rows.points):
+        return passes, at
+    log_weights = None if rows.log_weights is None else widened(rows.log_weights)
+    rows = Rows(widened(rows.points), log_weights, rows.labels)
+    return _TORCH[backend](rows), at._replace(points=widened(at.points))
 
 
 def forms_covariances(backend: str, points: Tensor) -> bool:

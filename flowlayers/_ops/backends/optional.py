@@ -17,6 +17,7 @@ _INSTALLED = importlib.util.find_spec("triton") is not None
 
 _modules: dict[tuple[str, torch.device], ModuleType | None] = {}
 _verdicts: dict[Any, bool] = {}
+faults: list[str] = []  # Why Triton has been passed over. Only the first gives a warning.
 
 
 def wants_triton(backend: str, like: Tensor) -> bool:
@@ -82,8 +83,8 @@ def _require_triton(device: torch.device) -> None:
 
 
 def _fall_back(reason: str) -> None:
-    if _verdicts.setdefault("silent", True):
-        _verdicts["silent"] = False
+    faults.append(reason)
+    if len(faults) == 1:
         warnings.warn(
             f"flowlayers falls back from Triton to its slower torch path: {reason}. The results "
             "are the same. Pass backend='fused' to choose that path yourself.",

@@ -1,0 +1,1 @@
+"""Triton kernels. Only `optional.triton_module` imports them, since Triton is optional."""

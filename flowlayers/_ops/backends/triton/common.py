@@ -1,0 +1,110 @@
+"""Pieces that the kernels share. Logits are in base 2, since that is what the hardware raises."""
+
+import triton
+import triton.language as tl
+
+from flowlayers._base import links
+from flowlayers._ops import newton, pairs, tiles
+
+LOG2E = tl.constexpr(tiles.LOG2E)
+ABSENT, SKIPPED = tl.constexpr(pairs.ABSENT), tl.constexpr(pairs.SKIPPED)
+LOWEST = tl.constexpr(-3e38)  # where a running maximum starts
+MOST_EVALUATIONS = tl.constexpr(newton.MOST_EVALUATIONS)
+OVERSHOOT = tl.constexpr(newton.OVERSHOOT)
+REACH, STEEPEST = tl.constexpr(links.REACH), tl.constexpr(links.STEEPEST)
+# The bits of `given`, which says at run time what a problem has, so that one binary serves all.
+WEIGHTS, SKIPS, LABELS = tl.constexpr(1), tl.constexpr(2), tl.constexpr(4)
+# The values of `link`.
+NO_LINE, IDENTITY, POWER, JENSEN_SHANNON = (tl.constexpr(code) for code in range(4))
+
+
+@triton.jit
+def locate(program, k, Q: tl.constexpr):
+    """A program's entry of the batch; its rows among all, the last repeated; and which are real."""
+    blocks = tl.cdiv(k, Q)
+    entry = (program // blocks).to(tl.int64)
+    index = program % blocks * Q + tl.arange(0, Q)
+    return entry, entry * k + tl.minimum(index, k - 1), index < k
+
+
+@triton.jit
+def load_exclusions(skips, labels, place, given):
+    """The row that each query leaves out, and its label."""
+    anywhere = place >= 0
+    skip = tl.load(skips + place, anywhere & ((given & SKIPS) != 0), -1).to(tl.int32)
+    return skip, tl.load(labels + place, anywhere & ((given & LABELS) != 0), 0)
+
+
+@triton.jit
+def load_log_weights(log_weights, index, m, given):
+    """Of the rows `index`, less the −log m of equal weights. Rows past the end are absent."""
+    values = tl.load(log_weights + index, (index < m) & ((given & WEIGHTS) != 0), 0.0)
+    return tl.where(index < m, values, ABSENT)
+
+
+@triton.jit
+def log_share(m, given):
+    """What `load_log_weights` leaves out."""
+    return tl.where((given & WEIGHTS) != 0, 0.0, -tl.log(m.to(tl.float32)))
+
+
+@triton.jit
+def exclude(logits, index, m, exclusions, labels, given):
+    """Without the pairs that are left out, or whose labels differ."""
+    skip, label = exclusions
+    if (given & SKIPS) != 0:
+        logits = tl.where(skip[:, None] == index[None, :], tl.minimum(logits, SKIPPED), logits)
+    if (given & LABELS) != 0:
+        theirs = tl.load(labels + index, index < m, 0)
+        logits = tl.where(label[:, None] == theirs[None, :], logits, ABSENT)
+    return logits
+
+
+@triton.jit
+def rescale(peak, logits):
+    """One step of a running softmax: the new peak, what to scale old sums by, and the weights."""
+    higher = tl.maximum(peak, tl.max(logits, 1))
+    return higher, tl.exp2(peak - higher), tl.exp2(logits - higher[:, None])
+
+
+@triton.jit
+def ratio(u, log_ratio, link, exponent):
+    """ρ(u) and ρ′(u), as `Link.ratio` gives them. `log_ratio` has one entry a query."""
+    value, slope = u, tl.full(u.shape, 1.0, tl.float32)
+    if link == POWER:
+        base = 1 + exponent * u
+        inside = tl.maximum(base, tl.where(exponent > 0, 1e-6, 1 / STEEPEST))
+        value = tl.where((exponent > 0) & (base <= 0), 0.0, tl.exp2(tl.log2(inside) / exponent))
+        slope = value / inside
+        value += tl.where(exponent > 0, 0.0, slope * (base - inside) / exponent)
+    if link == JENSEN_SHANNON:
+        rate = 1 / (1 + tl.exp(-tl.maximum(log_ratio, -REACH)))[:, None]
+        z = tl.minimum(tl.maximum(rate * u, -30.0), 30.0)
+        series = z * (1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5))))
+        growth = tl.where(tl.abs(z) < 0.1, series, tl.exp(z) - 1)
+        value, slope = 1 + growth / rate, 1 + growth
+    return value, slope
+
+
+@triton.jit
+def judge_step(first, done, length, slope, end_slope, next_slope):
+    """Newton's line search, as in `newton._advance`: whether a step stands, and the next length."""
+    finite = tl.abs(next_slope) < 3e38
+    taken = first | ((done == 0) & (end_slope >= -slope * OVERSHOOT) & finite)
+    secant = slope / (slope - end_slope + 1e-37)
+    shorter = tl.where(secant > 0.1, tl.minimum(secant, 0.7), 0.1)
+    return taken, tl.where(taken, 1.0, length * shorter)
+
+
+@triton.jit
+def newton_error(slope, square, ridge):
+    """As `newton._error`, for a direction of squared length `square`."""
+    slope = tl.abs(slope)
+    change = tl.maximum(slope - ridge * square, tl.minimum(square, slope) / 8)
+    return change * tl.sqrt(change / tl.maximum(slope, 1e-30))
+
+
+@triton.jit
+def some(flags):
+    """Whether any of the flags is set."""
+    return tl.max(flags.to(tl.int32), 0) > 0

@@ -1,0 +1,158 @@
+"""Each operation on each back end against dense float64 autograd, forward and backward."""
+
+import pytest
+import torch
+from reference import relative
+
+from flowlayers._base.divergences import algebra_of
+from flowlayers._base.samples import Cloud
+from flowlayers._ops.local import LocalMoments
+from flowlayers._ops.pairs import Queries, dot, rows_of
+
+
+class Dense:
+    """`LocalMoments` with every pair written out."""
+
+    def __init__(self, at, cloud, values=None):
+        self.y = cloud.points
+        weights = cloud.masses()[:, None].expand(-1, at.points.shape[1], -1)
+        kept = weights > 0
+        if at.skip is not None:
+            kept = kept & (at.skip[..., None] != torch.arange(self.y.shape[1]))
+        if at.labels is not None:
+            kept = kept & (at.labels[..., None] == cloud.labels[:, None])
+        squares = (at.points[:, :, None] - self.y[:, None]).square().sum(-1)
+        logits = torch.where(kept, weights.clamp_min(1e-300).log() - squares / 2, -torch.inf)
+        self.log_mass, self.a = logits.logsumexp(-1), logits.softmax(-1)
+        self.mean = self.a @ (self.y if values is None else values)
+        self.effective_size = 1 / self.a.square().sum(-1)
+        self.offsets = self.y[:, None] - (self.a @ self.y)[:, :, None]
+        self.covariance = self.offsets.mT @ (self.a[..., None] * self.offsets)
+
+    def product(self, v):
+        return (self.covariance @ v[..., None])[..., 0]
+
+    def solve(self, rhs, ridge):
+        identity = torch.eye(rhs.shape[-1], dtype=rhs.dtype)
+        return torch.linalg.solve(self.covariance + ridge[..., None] * identity, rhs)
+
+    def fit_line(self, gap, ridge, divergence, log_ratio):
+        """Plain Newton steps. The last ones carry the exact gradient."""
+        link, one = algebra_of(divergence).link(gap), torch.ones_like(ridge)
+        rows = torch.cat([self.offsets, torch.ones_like(self.offsets[..., :1])], -1)
+        penalty, goal = torch.cat([ridge.expand_as(gap), 0 * one], -1), torch.cat([gap, one], -1)
+        theta = torch.zeros_like(goal)
+        for _ in range(7):
+            theta = theta.detach()
+            ratio, slope = link.ratio(dot(rows, theta[:, :, None])[..., 0], log_ratio[..., None])
+            residual = goal - penalty * theta - ((self.a * ratio)[..., None] * rows).sum(2)
+            hessian = rows.mT @ ((self.a * slope)[..., None] * rows) + torch.diag_embed(penalty)
+            theta = theta + torch.linalg.solve(hessian.detach(), residual)
+        return theta[..., :-1], theta[..., -1:], torch.ones_like(log_ratio, dtype=torch.bool)
+
+
+def fitted(divergence):
+    def run(moments, v, ridge):
+        log_ratio = moments.log_mass.tanh() + ridge[..., 0]
+        slope, intercept, converged = moments.fit_line(v / 4, ridge, divergence, log_ratio)
+        assert converged.all()
+        return [slope, intercept + slope[..., :1]]
+
+    return run
+
+
+USES = {
+    "moments": lambda m, v, ridge: [m.log_mass, m.mean, m.effective_size],
+    "product": lambda m, v, ridge: [m.product(v)],
+    "solve": lambda m, v, ridge: [m.solve(v, ridge)],
+    **{name: fitted(name) for name in ("backward_kl", "hellinger", "neyman", "jensen_shannon")},
+}
+
+
+def compare(backend, device, use, shape, *, extras=False, apart=0.0, values=0, covariance=False):
+    """`extras` are weights with padding, left-out pairs and labels. Half the rows lie `apart`."""
+    batch, k, m, d = shape
+    x, y, v = (torch.randn(batch, rows, d) / d**0.25 for rows in (k, m, k))
+    x[:, ::2, 0] += apart
+    y[:, ::2, 0] += apart
+    weights = (torch.rand(batch, m) + 0.1).index_fill(1, torch.tensor(0), 0)
+    inputs = [x, y, v / d**0.25, torch.rand(batch, k, 1) + 0.3]
+    inputs += [weights / weights.sum(1, True) if extras else None]
+    inputs += [torch.randn(batch, m, values) if values else None]
+    marks = [None] * 3
+    if extras:
+        labels = (torch.arange(rows).expand(batch, -1) % 3 + 2**40 for rows in (k, m))
+        marks = [torch.randint(-1, m, (batch, k)), *labels]
+
+    def outcome(build, device, dtype):
+        leaves = [t if t is None else t.to(device, dtype).clone().requires_grad_() for t in inputs]
+        x, y, v, ridge, weights, values = leaves
+        skip, ours, theirs = (t if t is None else t.to(device) for t in marks)
+        results = use(build(Queries(x, skip, ours), Cloud(y, weights, theirs), values), v, ridge)
+        waves = [torch.arange(t.numel()).view(t.shape).cos().to(t) for t in results]
+        grads = torch.autograd.grad(
+            results, [t for t in leaves if t is not None], waves, allow_unused=True
+        )
+        return [*results, *grads]
+
+    def ours(at, cloud, values):
+        return LocalMoments(at, rows_of(cloud), values, covariance, backend)
+
+    found, truths = outcome(ours, device, torch.float32), outcome(Dense, "cpu", torch.float64)
+    errors = [relative(a, b) for a, b in zip(found, truths, strict=True) if b is not None]
+    assert max(errors) < 1e-3, errors
+
+
+@pytest.fixture(params=["tiled", "triton"])
+def backend(request):
+    return request.param, request.getfixturevalue(
+        "triton_device"
+    ) if "triton" in request.param else "cpu"
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("d", [3, 20])
+def test_batches_weights_labels_and_left_out_pairs(backend, use, d):
+    compare(*backend, USES[use], (2, 3, 30, d), extras=True)
+
+
+@pytest.mark.parametrize("use", ["moments", "solve", "backward_kl"])
+@pytest.mark.parametrize("d", [2, 6])
+def test_modes_many_bandwidths_apart(backend, use, d):
+    compare(*backend, USES[use], (1, 4, 24, d), apart=300.0)
+
+
+@pytest.mark.parametrize(("d", "values"), [(2, 1), (5, 40), (5, 300)])
+def test_other_values_than_the_points(backend, d, values):
+    compare(*backend, USES["moments"], (2, 5, 20, d), values=values)
+
+
+@pytest.mark.parametrize("apart", [0.0, 300.0])
+def test_formed_covariances(backend, apart):
+    def use(m, v, ridge):
+        return [m.covariance, m.solve(v, ridge), *USES["backward_kl"](m, v, ridge)]
+
+    compare(*backend, use, (2, 3, 20, 3), apart=apart, covariance=True)
+
+
+def edges():
+    """Each kernel's tile shapes, with one row too few or too many on each side."""
+    passes = pytest.importorskip("flowlayers._ops.backends.triton.passes")
+    uses = {"moments": "moments", "fit": "backward_kl", "linked": "product", "gradients": "solve"}
+    for index, shape in enumerate(passes.shapes()):
+        (width, tall, long), name = shape.constants, shape.kernel.fn.__name__
+        excess = (1, 0, -1)[index % 3]
+        many = shape != passes.shape_of(name, width, False, name in ("moments", "fit"))
+        d = width - (width > 4 and excess > 0)
+        yield pytest.param(
+            uses[name],
+            (1, tall + excess, long + (excess or 1), d),
+            many,
+            id=f"{name}{shape.constants}",
+        )
+
+
+@pytest.mark.parametrize(("use", "shape", "many"), list(edges()))
+def test_sizes_around_a_tiles_edge(use, shape, many, triton_device, monkeypatch):
+    monkeypatch.setattr("flowlayers._ops.backends.triton.passes.MANY", 0 if many else 2**30)
+    compare("triton", triton_device, USES[use], shape)
