@@ -1,8 +1,8 @@
 """Accuracy after domain adaptation: FlowAdapter, its parts, and its peers.
 
-    python -m benchmarks.adaptation DATA [--table peers|parts|harm] [--cache FILE]
+    python -m benchmarks.adaptation DATA [--table peers|parts|harm] [--ours] [--cache FILE]
 
-DATA is a folder of archives such as surf_amazon.npz; docs/adaptation.md describes them.
+DATA is a folder of archives such as surf_amazon.npz; docs/results/adaptation.md describes them.
 """
 
 import argparse
@@ -25,8 +25,9 @@ from benchmarks.adaptation.protocol import (
     prepare,
     read,
     rows_kept,
-    show,
 )
+from benchmarks.partial import store_rows
+from benchmarks.tables import store
 
 FEATURES = ["SURF", "GoogLeNet", "DeCAF6", "Digits"]
 PAPER = {"labeller": ["jdot"], "relabel": [False], "shift_threshold": [None]}
@@ -56,11 +57,10 @@ PARTS = {
     ),
     "FlowAdapter, labelling once": (adapted, {"relabel": [False]}),
     "FlowAdapter, always moving": (adapted, {"shift_threshold": [None]}),
-    "FlowAdapter": (adapted, {}),
 }
 
 
-def accuracy_table(methods, folder, cache):
+def accuracy_table(table, methods, folder, cache):
     def accuracy(name, options, pair):
         problem, truth = load(folder, *pair)
         key = repr((name, options, pair))
@@ -74,9 +74,11 @@ def accuracy_table(methods, folder, cache):
         best = grid[np.argmax(tuning)]
         scores = {pair: accuracy(name, best, pair) for pair in REPORTED}
         tuned = [f"{key} {best[key]}" for key, tried in methods[name][1].items() if tried[1:]]
-        return [name, *by_features(scores), max(tuning), ", ".join(tuned)]
+        figures = dict(zip(titles, [*by_features(scores), max(tuning)], strict=True))
+        return {"Accuracy, %": name, **figures, "Tuned to": ", ".join(tuned)}
 
-    show(["Accuracy, %", *FEATURES, "All 18", "Tuning pairs", "Tuned to"], map(line, methods))
+    titles = [*FEATURES, "All 18", "Tuning pairs"]
+    store_rows(f"adaptation_{table}", map(line, methods), dict.fromkeys(titles, ".1f"))
 
 
 def harm_table(folder):
@@ -98,14 +100,16 @@ def harm_table(folder):
             problem = prepare(source, labels, target[kept])
             before[case] = 100 * np.mean(classify(*problem) == truth[kept])
             after[case] = 100 * np.mean(adapted(problem) == truth[kept])
-        cells = map("{:.1f} → {:.1f}".format, by_features(before), by_features(after))
-        worst = min(after[case] - before[case] for case in cases)
-        return [f"{name}, {change.lower()}", *cells, f"{worst:+.1f}"]
+        gains = {case: after[case] - before[case] for case in cases}
+        figures = dict(zip(titles, [*by_features(gains), min(gains.values())], strict=True))
+        start = {"Source only, %": by_features(before)[-1]}
+        return {"Change, in points": f"{name}, {change.lower()}", **start, **figures}
 
+    titles = [*FEATURES, "All", "Worst case"]
     domains = [(features, domain) for features in DOMAINS for domain in DOMAINS[features]]
     lines = [line("One domain", domains, halves, change) for change in CHANGES]
     lines += [line("Two domains", REPORTED, across, change) for change in CHANGES[1:]]
-    show(["Source only → adapted, %", *FEATURES, "All", "Worst case"], lines)
+    store("adaptation_harm", lines, dict.fromkeys(titles, "+.1f") | {"Source only, %": ".1f"})
 
 
 def by_features(scores):
@@ -118,12 +122,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("--table", choices=["peers", "parts", "harm"], help="by default, all")
+    parser.add_argument("--ours", action="store_true", help="rerun only the rows with our flow")
     parser.add_argument("--cache", help="a file that keeps predictions; delete it after a change")
     arguments = parser.parse_args()
     with shelve.open(arguments.cache) if arguments.cache else nullcontext({}) as cache:
         for table, methods in (("peers", PEERS), ("parts", PARTS)):
             if arguments.table in (None, table):
-                accuracy_table(methods, arguments.data, cache)
+                chosen = {k: v for k, v in methods.items() if v[0] is adapted or not arguments.ours}
+                accuracy_table(table, chosen, arguments.data, cache)
     if arguments.table in (None, "harm"):
         harm_table(arguments.data)
 

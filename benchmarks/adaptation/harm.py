@@ -10,7 +10,8 @@ from sklearn import datasets
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import scale
 
-from benchmarks.adaptation.protocol import CHANGES, Problem, adapted, classify, rows_kept, show
+from benchmarks.adaptation.protocol import CHANGES, Problem, adapted, classify, rows_kept
+from benchmarks.tables import store
 
 SEEDS = range(5)
 
@@ -37,14 +38,13 @@ def harm():
                 kept = rows_kept(truth, change, seed)
                 problem = Problem(source, labels, target[kept])
                 pair = [np.mean(p == truth[kept]) for p in (classify(*problem), adapted(problem))]
-                scores.setdefault(name, {}).setdefault(change, []).append(pair)
-    show(
-        ["Source only → adapted, %", *CHANGES],
-        [
-            [name, *("{:.1f} → {:.1f}".format(*100 * np.mean(s, 0)) for s in changes.values())]
-            for name, changes in scores.items()
-        ],
-    )
+                scores.setdefault(name, []).append(pair)
+    lines = []
+    for name, pairs in scores.items():
+        before, after = 100 * np.transpose(pairs)
+        means = {"Source only, %": before.mean(), "Adapted, %": after.mean()}
+        lines.append({"Data": name, **means, "Worst change": (after - before).min()})
+    store("adaptation_no_shift", lines, dict.fromkeys([*means, "Worst change"], ".1f"))
 
 
 def rotated_moons(degrees, seed):
@@ -62,12 +62,12 @@ def moons():
     }
     angles, lines = (30, 50, 70), []
     for name, method in methods.items():
-        lines.append([name])
+        lines.append({"Two moons, %": name})
         for degrees in angles:
             cases = (rotated_moons(degrees, seed) for seed in range(10))
             scores = [100 * np.mean(method(problem) == truth) for problem, truth in cases]
-            lines[-1].append(f"{np.mean(scores):.1f} ({min(scores):.1f})")
-    show(["Two moons, mean (worst) %", *(f"{degrees}°" for degrees in angles)], lines)
+            lines[-1] |= {f"{degrees}°, mean": np.mean(scores), f"{degrees}°, worst": min(scores)}
+    store("adaptation_moons", lines, dict.fromkeys(list(lines[0])[1:], ".1f"))
 
 
 if __name__ == "__main__":

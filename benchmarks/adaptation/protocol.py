@@ -90,10 +90,3 @@ def rows_kept(truth, change: str, seed: int):
     rank = random.permutation(classes)[truth]
     chances = [1, 0.1 ** (rank / (classes - 1)), rank >= classes // 2]
     return random.random(len(truth)) < chances[CHANGES.index(change)]
-
-
-def show(header, lines):
-    """Print a Markdown table."""
-    for line in (header, ["---"] * len(header), *lines):
-        print("|", " | ".join(f"{c:.1f}" if isinstance(c, float) else c for c in line), "|")
-    print(flush=True)

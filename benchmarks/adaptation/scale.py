@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.adaptation.protocol import Problem, load, read, show
+from benchmarks.adaptation.protocol import Problem, load, read
+from benchmarks.tables import store
 from flowlayers.sklearn import FlowAdapter
 
 
@@ -33,15 +34,15 @@ def measure(name, problem):
     adapter.fit_transform(source, labels, target=target)
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts KiB.
-    sizes = f"{len(source):,}", f"{len(target):,}", str(source.shape[1])
-    return [name, *sizes, seconds, f"{peak:.2f}"]
+    sizes = {"Source rows": len(source), "Target rows": len(target), "Columns": source.shape[1]}
+    return {"Problem": name, **sizes, "Seconds": seconds, "Peak memory, GB": peak}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path, nargs="?")
-    header = ["Problem", "Source rows", "Target rows", "Columns", "Seconds", "Peak memory, GB"]
-    show(header, [measure(*case) for case in problems(parser.parse_args().data)])
+    rows = [measure(*case) for case in problems(parser.parse_args().data)]
+    store("adaptation_scale", rows, {"Seconds": ".1f", "Peak memory, GB": ".2f"})
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
-"""Accuracy and time of FlowImputer and its peers, as Markdown tables.
+"""Accuracy and time of FlowImputer and its peers.
 
-python -m benchmarks.imputation [--data FOLDER] [--seeds 5] [--cache outputs/imputation]
+python -m benchmarks.imputation [--data FOLDER] [--ours | --time] [--seeds 5] [--cache FOLDER]
 """
 
 import argparse
+import time
+import warnings
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -18,18 +21,26 @@ from threadpoolctl import threadpool_limits
 from benchmarks.imputation import peers
 from benchmarks.imputation.cases import WIDE, Case, cases
 from benchmarks.imputation.runs import DRAWS, repeated, run
+from benchmarks.partial import store_rows
+from benchmarks.tables import store
 from flowlayers.sklearn import FlowImputer
 
 
-def ours(**options):
-    return lambda table, seed: FlowImputer(random_state=seed, **options).fit_transform(table)
+def ours(draws=None, **options):
+    """The estimate for None, one draw for 1, and else a stack of draws."""
 
-
-def our_draws(**options):
     def impute(table, seed):
-        return FlowImputer(random_state=seed, **options).fit(table).sample(table, DRAWS)
+        imputer = fitted(table.tobytes(), table.shape, seed, **options)
+        filled = imputer.sample(table, draws) if draws else imputer.transform(table)
+        return filled[0] if draws == 1 else filled
 
     return impute
+
+
+@lru_cache(4)
+def fitted(cells, shape, seed, **options):
+    """A case's estimate and draws come from one fit."""
+    return FlowImputer(random_state=seed, **options).fit(np.frombuffer(cells).reshape(shape))
 
 
 # Each row of the results: its label, its folder in the cache, and the imputer.
@@ -47,19 +58,21 @@ ONE_DRAW = [
     ("`IterativeImputer` draw", "iterative_draw", peers.iterative_draw),
     ("miceforest", "mice_forest", peers.mice_forest),
     ("Gaussian EM draw", "gaussian_draw", lambda x, seed: peers.gaussian_draws(x, seed, 1)[0]),
-    ("The paper's flow, draw", "flow_paper", ours(method="paper", sample_posterior=True)),
-    ("`FlowImputer` draw, no flow", "flow_none_draw", ours(steps=0, sample_posterior=True)),
-    ("**`FlowImputer` draw**", "flow_draw", ours(sample_posterior=True)),
+    ("The paper's flow, draw", "flow_paper", ours(1, method="paper")),
+    ("`FlowImputer` draw, no flow", "flow_none_draw", ours(1, steps=0)),
+    ("**`FlowImputer` draw**", "flow_draw", ours(1)),
 ]
 MANY_DRAWS = {
     "iterative_draw": repeated(peers.iterative_draw),
     "mice_forest": repeated(peers.mice_forest),
     "gaussian_draw": lambda table, seed: peers.gaussian_draws(table, seed, DRAWS),
-    "flow_paper": our_draws(method="paper"),
-    "flow_none_draw": our_draws(steps=0),
-    "flow_draw": our_draws(),
+    "flow_paper": ours(DRAWS, method="paper"),
+    "flow_none_draw": ours(DRAWS, steps=0),
+    "flow_draw": ours(DRAWS),
 }
 SLOW = ("iterative_draw", "mice_forest", "flow_paper")  # repeated on the few cases only
+OURS = ("flow_none", "flow", "flow_none_draw", "flow_draw")
+TIMED = ("Cancer", "S-curve")  # a wide table and a narrow one
 STORED = "The authors' stored results"
 
 
@@ -84,14 +97,14 @@ def coverage(case: Case, draws: np.ndarray) -> float:
     return 100 * inside[case.missing].mean()
 
 
-def measure(case: Case, cache: Path) -> Iterator[dict]:
+def measure(case: Case, cache: Path | None, methods: list) -> Iterator[dict]:
     about = {"table": case.table, "setting": case.setting, "paper": case.stored is not None}
     few = case.seed == 0 and case.table not in WIDE
-    for label, name, impute in ESTIMATES + ONE_DRAW:
-        filled, seconds = run(name, impute, case, cache)
-        row = {"Imputer": label, **about, **scores(case, filled), "Seconds": seconds}
+    for label, name, impute in methods:
+        filled = run(name, impute, case, cache)
+        row = {"Imputer": label, **about, **scores(case, filled)}
         if name in MANY_DRAWS and (few or name not in SLOW):
-            covered = coverage(case, run(f"{name}_repeated", MANY_DRAWS[name], case, cache)[0])
+            covered = coverage(case, run(f"{name}_repeated", MANY_DRAWS[name], case, cache))
             row["Coverage"] = np.nan if name in SLOW else covered
             row["Coverage, few"] = covered if few else np.nan
         yield row
@@ -99,48 +112,59 @@ def measure(case: Case, cache: Path) -> Iterator[dict]:
         yield {"Imputer": STORED, **about, **scores(case, case.stored)}
 
 
-def show(title: str, frame: pd.DataFrame, digits: list[int]) -> None:
-    print(f"\n{title}\n\n| Imputer | {' | '.join(frame.columns)} |\n|---|{'--:|' * len(digits)}")
-    for label, row in frame.iterrows():
-        cells = ["" if np.isnan(x) else f"{x:.{n}f}" for x, n in zip(row, digits, strict=True)]
-        print(f"| {label} | {' | '.join(cells)} |")
+def keep(name: str, frame: pd.DataFrame, digits: list[int]) -> None:
+    rows = frame.astype(object).where(frame.notna(), None).reset_index().to_dict("records")
+    store_rows(name, rows, {title: f".{n}f" for title, n in zip(frame, digits, strict=True)})
 
 
 def report(results: pd.DataFrame) -> None:
     everywhere = results[results.Imputer != STORED]
-    columns = {"RMSE": 3, "ED": 1, "Coverage": 1, "Coverage, few": 1, "AUROC": 3, "Seconds": 2}
+    columns = {"RMSE": 3, "ED": 1, "Coverage": 1, "Coverage, few": 1, "AUROC": 3}
     means = everywhere.groupby("Imputer", sort=False)[list(columns)].mean()
-    show("Means over all cases", means, list(columns.values()))
-    for score, digits, methods in [
-        ("RMSE", 3, ESTIMATES),
-        ("ED", 1, ONE_DRAW),
-        ("Coverage", 1, ONE_DRAW),
-        ("Seconds", 2, ESTIMATES),
-    ]:
+    keep("imputation_means", means, list(columns.values()))
+    for score, digits, methods in [("RMSE", 3, ESTIMATES[1:]), ("ED", 1, ONE_DRAW)]:
         chosen = everywhere[everywhere.Imputer.isin([label for label, _, _ in methods])]
-        parts = [
-            chosen.pivot_table(score, "Imputer", by, sort=False) for by in ("table", "setting")
-        ]
-        frame = pd.concat([parts[0], parts[1].sort_index(axis=1)], axis=1)
-        show(f"{score}, by table and by setting", frame, [digits] * frame.shape[1])
+        frame = chosen.pivot_table(score, "Imputer", "table", sort=False)
+        keep(f"imputation_{score.lower()}", frame, [digits] * frame.shape[1])
     if results.paper.any():
         frame = results[results.paper].pivot_table(
             ["RMSE", "ED", "AUROC"], "Imputer", "setting", sort=False
         )
         frame.columns = [f"{score}, {setting[-3:]}" for score, setting in frame.columns]
-        show("Cancer, with the authors' masks", frame, [3, 3, 1, 1, 3, 3])
+        keep("imputation_cancer", frame, [3, 3, 1, 1, 3, 3])
+
+
+def times() -> None:
+    """Of a fit and one filling, with half of the cells missing."""
+    chosen = [c for c in cases(1, None) if c.setting == "MCAR 50%" and c.table in TIMED]
+    rows = []
+    for label, _, impute in ESTIMATES[1:] + ONE_DRAW:
+        impute(chosen[0].gappy[:50, :3], 0)  # A first call pays for imports.
+        rows.append({"Imputer": label})
+        for case in chosen:
+            fitted.cache_clear()
+            start = time.process_time()
+            impute(case.gappy, case.seed)
+            rows[-1][f"{case.table}, s"] = time.process_time() - start
+    store("imputation_time", rows, {f"{table}, s": ".2f" for table in TIMED})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with breast_cancer_paper.npz")
+    parser.add_argument("--ours", action="store_true", help="keep the peers' stored rows")
+    parser.add_argument("--time", action="store_true", help="measure time, and not accuracy")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--cache", type=Path, default=Path("outputs/imputation"))
+    parser.add_argument("--cache", type=Path, help="keeps the fillings; empty it after a change")
     args = parser.parse_args()
+    methods = [method for method in ESTIMATES + ONE_DRAW if method[1] in OURS or not args.ours]
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        rows = [row for case in cases(args.seeds, args.data) for row in measure(case, args.cache)]
-    report(pd.DataFrame(rows))
+        if args.time:
+            return times()
+        every = cases(args.seeds, args.data)
+        report(pd.DataFrame(row for case in every for row in measure(case, args.cache, methods)))
 
 
 if __name__ == "__main__":

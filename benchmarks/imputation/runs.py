@@ -1,7 +1,5 @@
 """Running an imputer on a case, once."""
 
-import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,20 +10,16 @@ from benchmarks.imputation.cases import Case
 DRAWS = 9  # A tenth draw falls between the least and the greatest of nine 80% of the time.
 
 
-def run(name: str, impute: Callable, case: Case, cache: Path) -> tuple[np.ndarray, float]:
-    """What `impute` makes of `case`, and its CPU seconds. Both are kept in the `cache` folder."""
+def run(name: str, impute: Callable, case: Case, cache: Path | None) -> np.ndarray:
+    """What `impute` makes of `case`. It is kept in the `cache` folder, if there is one."""
+    if cache is None:
+        return impute(case.gappy, case.seed)
     masks = "own" if case.stored is None else "paper"
-    file = cache / name / f"{case.table} {case.setting} {masks} {case.seed}.npz"
+    file = cache / name / f"{case.table} {case.setting} {masks} {case.seed}.npy"
     if not file.exists():
-        start = time.process_time()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            filled = impute(case.gappy, case.seed)
-        seconds = time.process_time() - start
         file.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(file, filled=filled, seconds=seconds)
-    with np.load(file) as result:
-        return result["filled"], float(result["seconds"])
+        np.save(file, impute(case.gappy, case.seed))
+    return np.load(file)
 
 
 def repeated(impute: Callable) -> Callable:

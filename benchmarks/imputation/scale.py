@@ -1,4 +1,4 @@
-"""Time and memory of FlowImputer as a table of 30 columns grows, as a Markdown table.
+"""Time and memory of FlowImputer as a table of 30 columns grows.
 
 python -m benchmarks.imputation.scale [--rows 500 5000 50000]
 """
@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 
+from benchmarks.tables import store
 from flowlayers.sklearn import FlowImputer
 
 
@@ -24,8 +25,7 @@ def curved_table(rows: int) -> tuple[np.ndarray, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[500, 5000, 50000])
-    print("| Rows | Estimate, s | Draw, s | RMSE of the estimate | Peak memory, GB |")
-    print("|--:|--:|--:|--:|--:|")
+    lines = []
     for rows in sorted(parser.parse_args().rows):
         truth, missing = curved_table(rows)
         table, seconds = np.where(missing, np.nan, truth), {}
@@ -35,9 +35,9 @@ def main() -> None:
             seconds[draw] = time.perf_counter() - start
         error = np.sqrt(np.square(filled - truth)[missing].mean())
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts KiB.
-        print(
-            f"| {rows:,} | {seconds[False]:.1f} | {seconds[True]:.1f} | {error:.3f} | {peak:.2f} |"
-        )
+        times = {"Estimate, s": seconds[False], "Draw, s": seconds[True]}
+        lines.append({"Rows": rows, **times, "RMSE": error, "Peak memory, GB": peak})
+    store("imputation_scale", lines, dict.fromkeys(times, ".1f") | {"Peak memory, GB": ".2f"})
 
 
 if __name__ == "__main__":

@@ -1,0 +1,16 @@
+"""Storing some rows of a table again, so that slow peers need not run after every change."""
+
+import re
+
+from benchmarks.tables import RESULTS, hardware, load, store
+
+
+def store_rows(name, rows, formats=None):
+    """`store`, keeping the stored rows whose first cell is not that of any of `rows`.
+
+    A last column says which processor each row ran on.
+    """
+    processor = " ".join(re.sub(r"\(\w+\)|,.*", "", hardware()).split()[:2])
+    kept = load(name)["rows"] if (RESULTS / f"{name}.json").exists() else []
+    rows = [*kept, *(row | {"Run on": processor} for row in rows)]
+    store(name, {next(iter(row.values())): row for row in rows}.values(), formats)
