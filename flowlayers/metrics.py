@@ -16,7 +16,7 @@ from flowlayers._estimators.base import require_finite_result
 from flowlayers._estimators.from_samples import SampleEstimator
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._estimators.quality import near_copies, neighbour_accuracies, spread_ratio
-from flowlayers._estimators.values import divergence_bound, energy
+from flowlayers._estimators.values import compared, divergence_bound, energy
 from flowlayers._training.reservoir import TwoSampleMetric
 
 __all__ = [
@@ -41,8 +41,11 @@ def f_divergence(
 
         D(p, q) ≥ E_p[f′(r)] − E_q[r f′(r) − f(r)]
 
-    Sampling noise can make it slightly negative, and from n rows a KL bound stays below log n.
-    With labels it is the mean over the particles' classes. It is differentiable.
+    From n rows a KL bound stays below log n. A row's copies are held out with it. With labels it
+    is the mean over the particles' classes. It is differentiable.
+
+    With a bandwidth of "cv" or "median" it is never negative, and the columns' units do not
+    matter. Any other bandwidth is a length in those units, and noise can make the bound negative.
 
     Args:
         divergence: as for `fl.LocalLinear`. "backward_kl" is KL(particles‖target).
@@ -63,17 +66,24 @@ def f_divergence(
     )
 
 
-def energy_distance(particles: Tensor | Samples, target: Tensor | Samples) -> Tensor:
+def energy_distance(
+    particles: Tensor | Samples, target: Tensor | Samples, *, unbiased: bool = False
+) -> Tensor:
     """2 E|x − y| − E|x − x′| − E|y − y′|, over all pairs: zero for equal samples, never negative.
 
     With labels it is the mean over the particles' classes. It is differentiable, and takes linear
     memory. Returns a scalar, or (batch,).
 
+    Args:
+        unbiased: leave out the pairs of a row with itself or its copies. Two samples of one
+            distribution then give zero on average, and so often less, however small their classes.
+            A class with only one row on a side is left out.
+
     Example:
         >>> energy_distance(torch.zeros(3, 1), torch.ones(2, 1))
         tensor(2.)
     """
-    return _measure(energy, particles, target)
+    return _measure(lambda problem: energy(problem, unbiased), particles, target)
 
 
 @torch.compiler.disable
@@ -111,10 +121,7 @@ def sample_quality(
     points = as_samples("particles", particles).points
     with checking(), exact(points.device):
         problem = check_problem(particles, target)
-        if not (groups := split(problem)):
-            raise ValueError(
-                "The samples have no label in common. Drop the labels to compare them."
-            )
+        groups = compared(problem, split(problem))
         originals = None
         if training_rows is not None:
             originals = _training_cloud(training_rows, problem.particles)
@@ -136,8 +143,8 @@ class FDivergence(TwoSampleMetric):
 
     Args:
         max_samples: each rank keeps a uniform sample of at most this many rows of each side.
-        gather: with a process group, `compute` uses the rows of all ranks, and all must call it.
-        kwargs: for `torchmetrics.Metric`.
+        gather: in a distributed run, `compute` uses the rows of all ranks, and all must call it.
+        kwargs: for `torchmetrics.Metric`. With `process_group`, only its ranks pool their rows.
     """
 
     def __init__(
@@ -170,11 +177,21 @@ class EnergyDistance(TwoSampleMetric):
         tensor(2.)
     """
 
-    def __init__(self, *, max_samples: int = 10_000, gather: bool = True, **kwargs: Any) -> None:
+    unbiased = False  # for pickles of format version 1
+
+    def __init__(
+        self,
+        *,
+        unbiased: bool = False,
+        max_samples: int = 10_000,
+        gather: bool = True,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(max_samples, gather, **kwargs)
+        self.unbiased = unbiased
 
     def _compare(self, particles: Samples, target: Samples) -> Tensor:
-        return energy_distance(particles, target)
+        return energy_distance(particles, target, unbiased=self.unbiased)
 
 
 class SampleQuality(TwoSampleMetric):
@@ -239,6 +256,6 @@ def _measure(
     function: Callable[[Problem], Tensor], particles: Tensor | Samples, target: Tensor | Samples
 ) -> Tensor:
     points = as_samples("particles", particles).points
-    with exact(points.device):
+    with checking(), exact(points.device):
         value = function(check_problem(particles, target)).to(result_dtype(points))
-    return require_finite_result(value if points.ndim == 3 else value[0])
+        return require_finite_result(value if points.ndim == 3 else value[0])

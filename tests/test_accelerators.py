@@ -10,7 +10,13 @@ from torch.utils._pytree import tree_leaves
 import flowlayers as fl
 from flowlayers._ops import linear, newton
 from flowlayers._ops.backends import tiled
-from flowlayers.metrics import EnergyDistance, FDivergence, energy_distance, f_divergence
+from flowlayers.metrics import (
+    EnergyDistance,
+    FDivergence,
+    energy_distance,
+    f_divergence,
+    sample_quality,
+)
 
 
 class OneDevice(TorchDispatchMode):
@@ -83,7 +89,10 @@ def test_flows_metrics_and_the_callback():
         lambda x, y: fl.FlowLayer()(x, standard_log_density),
         lambda x, y: fl.ParticleFlow(fl.Particles(torch.zeros(9, 2)).to("meta")).step(y),
         lambda x, y: f_divergence(x, y, estimator=fl.KernelDensity(bandwidth=1.0)),
+        f_divergence,
         energy_distance,
+        lambda x, y: energy_distance(x, y, unbiased=True),
+        lambda x, y: sample_quality(x, y)["particle_accuracy"],
         FDivergence(estimator=fl.KernelDensity(bandwidth=1.0)).to("meta"),
         EnergyDistance().to("meta"),
         fl.DensityRatioPreservingMap(2, 1).to("meta").loss,

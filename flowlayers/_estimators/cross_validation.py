@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,10 +11,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from flowlayers._base.checks import count, one_of, positive
-from flowlayers._base.deferred import checking
+from flowlayers._base.copies import counted_once
+from flowlayers._base.deferred import checking, unless
 from flowlayers._base.devices import exact
 from flowlayers._base.divergences import algebra_of
 from flowlayers._base.groups import Group
+from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_problem
 from flowlayers._base.subsets import subset
 from flowlayers._estimators.bandwidth import groups_of, median_of, refuse_masks
@@ -24,6 +27,8 @@ _HALF_OCTAVES = (-8, 5)  # The default candidates are the median rule times 2^(j
 _ERRORS_BELOW = 1.5
 _TOLERANCES = {"logistic": 0.1, "variational": 1e-2}  # Ranking bandwidths needs no exact fit.
 _MOST_CELLS = 2**26  # of the copies of a sample that let candidates share a launch
+_NARROW = 30.0  # The ridge hides a column whose deviation is this many times below the largest.
+_CLEAR_SHIFT = 6.0  # standard errors
 
 
 class Ranking(NamedTuple):
@@ -66,9 +71,11 @@ _WIDE = Preference(errors=1.5, fraction=1.0, steps=0.5)  # for a field that is n
 
 
 class HeldOut:
-    """Rows of both sides of one class, each to be judged by a fit that leaves it out."""
+    """Rows of both sides of one class, each to be judged by a fit without it or its copies."""
 
     def __init__(self, group: Group, rows: int) -> None:
+        particles, target = counted_once(group.particles, group.target)
+        group = group._replace(particles=particles, target=target)
         self.target, target_rows = subset(group.target, rows)
         self.particles, particle_rows = subset(group.particles, rows)
         self.group = group._replace(
@@ -113,8 +120,11 @@ class CrossValidation:
     """The rule behind `bandwidth="cv"`, with its options and its scores.
 
     Each candidate is scored by a loss of the log-ratio that it fits at rows which the fit leaves
-    out. Those within about one paired standard error of the best form a range, and the choice
-    lies towards its wide end. No random state is involved.
+    out, together with their copies. Those within about one paired standard error of the best form
+    a range, and the choice lies towards its wide end. No random state is involved.
+
+    A bandwidth is one length for all columns. It follows a unit that they share, and there is a
+    warning when the samples differ in a column that is far narrower than another.
 
     Args:
         criterion: "logistic", the loss of telling the samples apart by the fitted log-ratio; or
@@ -176,6 +186,7 @@ def rank(
         bandwidths = points.new_tensor(rule.candidates).expand(len(points), -1)
 
     with torch.no_grad():
+        _warn_of_units(problem)
         sides = [(g, *side) for g in groups for side in _losses(rule, estimator, g, bandwidths)]
         nothing = torch.zeros_like(bandwidths)
         losses = sum((g.collect(mass * (w * loss).sum(-1)) for g, mass, w, loss in sides), nothing)
@@ -207,6 +218,24 @@ def _losses(
         (group.mass[:, None], cloud.masses()[:, None], loss.nan_to_num(nan=math.log(1e6)))
         for cloud, loss in zip((held_out.target, held_out.particles), losses, strict=True)
     ]
+
+
+def _warn_of_units(problem: Problem) -> None:
+    sides = problem.particles, problem.target
+    if sides[0].points.shape[-1] == 1:
+        return
+    ours, theirs = (side.variance() for side in sides)
+    shift = (sides[0].average(sides[0].points) - sides[1].average(sides[1].points)).square()
+    pooled = ours + theirs + shift
+    narrow = pooled * _NARROW**2 < pooled.amax(-1, keepdim=True)
+    rows = min(side.points.shape[1] for side in sides)
+    differs = (shift * (rows / _CLEAR_SHIFT**2) > ours + theirs) & (ours + theirs > 0)
+    message = (
+        f"The samples differ in a column that is over {_NARROW:.0f} times narrower than another. "
+        "One bandwidth serves all columns, so the field will miss most of that difference. Divide "
+        "the columns by their deviations first."
+    )
+    unless(~(narrow & differs), partial(warn, "units", message))
 
 
 def _paired_variance(mass: Tensor, weights: Tensor, losses: Tensor, best: Tensor) -> Tensor:

@@ -5,9 +5,11 @@ from torch import Tensor
 
 from flowlayers._base.copies import first_copies, merged
 from flowlayers._base.deferred import raising, unless
-from flowlayers._base.devices import noise_like, widened
+from flowlayers._base.devices import noise_like, running_shares, widened
 from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
+from flowlayers._base.subsets import pool
+from flowlayers._estimators.values import precise
 from flowlayers._ops.neighbours import nearest
 
 _NEIGHBOURS = 128  # Enough to meet both sides when one has a hundred times the other's rows.
@@ -27,7 +29,7 @@ def spread_ratio(groups: list[Group]) -> Tensor:
     """The particles' root mean square deviation within classes over the target's, (batch,)."""
     totals: Tensor | int = 0
     for group in groups:
-        sides = [_precise(group.particles), _precise(group.target)]
+        sides = [precise(group.particles), precise(group.target)]
         freedom = torch.stack([1 - side.masses().square().sum(-1) for side in sides], -1)
         variances = torch.stack([side.variance().sum((1, 2)) for side in sides], -1)
         mass = group.mass[:, None] * (freedom > 0).all(-1, keepdim=True)
@@ -56,7 +58,7 @@ def _votes(group: Group) -> Tensor:
     A row's neighbours are drawn by weight, equally many from each side, without the row itself.
     The votes are the expectation over that draw, so that chance gives a half at any sizes.
     """
-    ours, theirs = _counted_once(_precise(group.particles), _precise(group.target))
+    ours, theirs = _without_replays(precise(group.particles), precise(group.target))
     points = _untied(torch.cat([ours.points, theirs.points], 1))
     sizes = [ours.points.shape[1], theirs.points.shape[1]]
     pooled = Cloud(points, torch.cat([ours.masses(), theirs.masses()], 1))
@@ -73,7 +75,8 @@ def _votes(group: Group) -> Tensor:
         torch.where(is_particle, their_peak, our_peak),
     )
     mass = torch.where(own, mass / rest[..., None], mass)
-    passed = torch.where(own, (mass * own).cumsum(-1), (mass * ~own).cumsum(-1)) - mass
+    by_side = torch.stack([mass * own, mass * ~own])
+    passed = torch.where(own, *(running_shares(by_side) * by_side.sum(-1, keepdim=True))) - mass
     drawn = (mass / heaviest[..., None] / (1 - passed).clamp_min(1e-30)).clamp_max(1)
     none_nearer = torch.cat([torch.ones_like(drawn[..., :1]), 1 - drawn[..., :-1]], -1).cumprod(-1)
     first = drawn * none_nearer * (weights * (weights < 1))[..., None]
@@ -81,15 +84,14 @@ def _votes(group: Group) -> Tensor:
     return torch.stack([side.sum(1) for side in votes.split(sizes, 1)], 1)
 
 
-def _counted_once(particles: Cloud, target: Cloud) -> tuple[Cloud, Cloud]:
+def _without_replays(particles: Cloud, target: Cloud) -> tuple[Cloud, Cloud]:
     """Merge the copies of a target that was passed several times, and then the particles' too.
 
     Other copies count as rows. They are chance where the sides share a value, as discrete data
     do, and a collapse where only the particles repeat.
     """
-    sides, n = (particles, target), particles.points.shape[1]
-    pooled = Cloud(*(torch.cat(p, 1) for p in zip(*(side[:2] for side in sides), strict=True)))
-    first = first_copies(pooled)
+    n = particles.points.shape[1]
+    first = first_copies(pool(particles, target))
     allowed = (first[:, n:] >= n).all(-1, keepdim=True)
     result = []
     for side, index in ((target, (first[:, n:] - n).clamp_min(0)), (particles, first[:, :n])):
@@ -108,11 +110,6 @@ def _untied(points: Tensor) -> Tensor:
     scale = radius + radius.mean(1, keepdim=True)
     scale = torch.where(scale > 0, scale, 1) / points.shape[-1] ** 0.5
     return points + torch.finfo(points.dtype).eps ** (1 / 3) * scale * noise_like(points[0], 2)
-
-
-def _precise(cloud: Cloud) -> Cloud:
-    weights = widened(cloud.masses())
-    return Cloud(widened(cloud.points), weights / weights.sum(-1, keepdim=True))
 
 
 def _row_numbers(cloud: Cloud) -> Tensor:

@@ -7,9 +7,12 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from flowlayers._base.checks import count
+from flowlayers._base.deferred import checking
+from flowlayers._base.notices import once
 from flowlayers._base.queue import joined, select
-from flowlayers._base.ranks import gather_samples, world_size
+from flowlayers._base.ranks import Ranks, gather_samples, ranks_of, world_size
 from flowlayers._base.samples import Samples, as_samples, check_cloud
+from flowlayers._estimators.values import MISSING_CLASS
 
 _SIDES = ("particles", "target")
 
@@ -25,7 +28,7 @@ class TwoSampleMetric(Metric):
     def __init__(self, max_samples: int, gather: bool, **kwargs: Any) -> None:
         super().__init__(**{"sync_on_compute": gather} | kwargs)
         self.max_samples = count("max_samples", max_samples, least=2)
-        self._gathering = False
+        self._gathering: Ranks = False
         # A MetricCollection lets metrics with equal states share them; this tells the bounds apart.
         self.add_state("row_limit", torch.tensor(max_samples), dist_reduce_fx="max")
         for side in _SIDES:
@@ -38,8 +41,10 @@ class TwoSampleMetric(Metric):
         samples = {side: as_samples(side, value) for side, value in given}
         widths = {side: sample.points.shape[1:] for side, sample in samples.items()}
         samples = {side: s for side, s in samples.items() if s.points.shape[:1] != (0,)}
+        with checking():
+            for side, sample in samples.items():
+                check_cloud(side, sample)
         for side, sample in samples.items():
-            check_cloud(side, sample)
             if sample.points.ndim != 2:
                 raise ValueError(
                     f"{side} must have shape (n, d); got {tuple(sample.points.shape)}. Pass "
@@ -55,6 +60,11 @@ class TwoSampleMetric(Metric):
             setattr(self, f"{side}_rows", state)
             setattr(self, f"{side}_seen", getattr(self, f"{side}_seen") + len(samples[side].points))
 
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """`update`, and return the metric of this batch alone, which may well lack a class."""
+        with once({MISSING_CLASS}):
+            return super().forward(*args, **kwargs)
+
     def compute(self) -> Any:
         """The metric between all rows so far."""
         return self._compare(*(self._all_rows(side) for side in _SIDES))
@@ -63,9 +73,16 @@ class TwoSampleMetric(Metric):
         """Plot one value or a sequence of them, by default the current one: (figure, axes)."""
         return self._plot(val, ax)
 
-    def sync(self, *args: Any, should_sync: bool = True, **kwargs: Any) -> None:
+    def sync(
+        self,
+        dist_sync_fn: Any = None,
+        process_group: Any = None,
+        should_sync: bool = True,
+        distributed_available: Any = None,
+    ) -> None:
         """Let `compute` gather. Torchmetrics' own gathering aborts when a rank has no rows."""
-        self._gathering = should_sync
+        group = self.process_group if process_group is None else process_group
+        self._gathering = ranks_of(world_size(should_sync) > 1, group)
 
     def unsync(self, should_unsync: bool = True) -> None:
         """Undo `sync`."""
@@ -77,7 +94,8 @@ class TwoSampleMetric(Metric):
     def _kept(self, side: str) -> Samples | None:
         """The state is [priorities, points, weights, labels]; an empty tensor stands for None."""
         state = getattr(self, f"{side}_rows")
-        return Samples(state[1], *(t if t.numel() else None for t in state[2:])) if state else None
+        parts = (t if t.numel() else None for t in state[2:])
+        return Samples.unchecked(state[1], *parts) if state else None
 
     def _merged(self, side: str, batch: Samples) -> list[Tensor]:
         """Each row draws a priority from a private generator, and the highest stay."""
@@ -105,10 +123,10 @@ class TwoSampleMetric(Metric):
             ):
                 weights = 1 if sample.weights is None else sample.weights
                 weights = weights * torch.full_like(sample.points[:, 0], seen / self.max_samples)
-                sample = Samples(sample.points, weights, sample.labels)
+                sample = Samples.unchecked(sample.points, weights, sample.labels)
             ours = sample
             device = self.device if sample is None else sample.points.device
-            sample, _ = gather_samples(side, lambda: ours, device)
+            sample, _ = gather_samples(side, lambda: ours, device, ranks=self._gathering)
         if sample is None:
             raise ValueError(f"{side} is empty so far. Call update(particles, target) first.")
         return sample
