@@ -24,6 +24,8 @@ from flowlayers._flows.layer import FlowLayer
 from flowlayers._flows.loss import FlowLoss
 from flowlayers._flows.schemes import Scheme
 from flowlayers._ops.local import LocalMoments
+from flowlayers._posterior.posterior import posterior
+from flowlayers._posterior.result import Posterior
 from flowlayers._training.callback import ParticleFlow
 from flowlayers._training.particles import Particles
 
@@ -48,10 +50,12 @@ __all__ = [
     "NadarayaWatson",
     "ParticleFlow",
     "Particles",
+    "Posterior",
     "SampleEstimator",
     "Samples",
     "Scheme",
     "Score",
     "ScoreEstimator",
     "flow",
+    "posterior",
 ]

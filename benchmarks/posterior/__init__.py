@@ -1,0 +1,1 @@
+"""fl.posterior beside other samplers, on targets whose moments are known."""

@@ -1,0 +1,1 @@
+"""Sampling a posterior: a flow, Metropolis-adjusted steps, and a verdict."""

@@ -1,0 +1,111 @@
+"""Evaluating a model wherever a sampler may stray, and what one evaluation reveals about it."""
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from flowlayers._base.autodiff import vjp
+from flowlayers._posterior.variables import Model
+
+_ROUNDINGS = 64  # Two evaluations may differ by this many, since a device sums in any order.
+_HARMLESS = 1e-3  # a difference in log-density that changes no acceptance
+
+
+class Chains(NamedTuple):
+    """Where every chain is. Draws kept over time have one more axis in front."""
+
+    points: Tensor  # (n, d), unconstrained
+    log_p: Tensor  # (n,): −∞ where the density or its gradient is not finite
+    scores: Tensor  # (n, d): zero there
+
+    def where(self, keep: Tensor, other: "Chains") -> "Chains":
+        """These chains where `keep`, (n,), holds, and `other` elsewhere."""
+        return Chains(
+            self.points.where(keep[:, None], other.points),
+            self.log_p.where(keep, other.log_p),
+            self.scores.where(keep[:, None], other.scores),
+        )
+
+    def replaced(self, lost: Tensor) -> "Chains":
+        """The chains where `lost` holds, as copies of the others in turn."""
+        order = lost.int().argsort(stable=True)
+        donors = order[lost.cumsum(0) % (~lost).sum().clamp_min(1)]
+        return Chains(*(part[donors] for part in self)).where(lost, self)
+
+
+class Density:
+    """A model's log-density and its gradient, with a count of the evaluations."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.gradients = model, 0
+
+    def __call__(self, points: Tensor) -> Chains:
+        self.gradients += 1
+        log_p, scores = self._evaluated(points)
+        finite = (log_p + scores.sum(-1)).isfinite()
+        return Chains(points, log_p.where(finite, -math.inf), scores.where(finite[:, None], 0))
+
+    def _evaluated(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """A failed factorisation raises for all the rows, so halving finds the ones at fault."""
+        try:
+            log_p, pull = vjp(self.model.log_density, points)
+            return log_p.detach(), pull(torch.ones_like(log_p)).detach()
+        except torch.linalg.LinAlgError:
+            if len(points) == 1:
+                return torch.full_like(points[:, 0], -math.inf), torch.zeros_like(points)
+        log_p, scores = zip(*map(self._evaluated, points.chunk(2)), strict=True)
+        return torch.cat(log_p), torch.cat(scores)
+
+    def started(self) -> Chains:
+        """The model's start, less the particles at which the density is zero or NaN."""
+        chains = self(self.model.start)
+        lost = chains.log_p.isinf()
+        chains = chains.replaced(lost)
+        level = (chains.log_p == chains.log_p[0]).all()
+        nowhere, no_gradient = torch.stack([lost.all(), ~level & ~chains.scores.any()]).tolist()
+        if nowhere:
+            raise ValueError(
+                "log_density or its gradient is NaN or infinite at every particle of start. Check "
+                "the data for NaN, name any bounded variable in constraints, and start from "
+                "plausible values."
+            )
+        if no_gradient:
+            raise ValueError(
+                "log_density passes no gradient to its input. Write it in differentiable torch "
+                "operations, without detach, or pass fl.Score(its gradient)."
+            )
+        return chains
+
+    def repeats(self, chains: Chains) -> bool:
+        """Whether the log-density gives each particle the same value again, in another row."""
+        again = self(chains.points.roll(1, 0)).log_p.roll(-1, 0)
+        size = chains.log_p.abs().nan_to_num(posinf=0)
+        slack = _HARMLESS + _ROUNDINGS * torch.finfo(torch.float32).eps * (size + size.mean())
+        return not bool(((again - chains.log_p).abs() > slack).float().mean() > 0.1)
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Distributions do not check their arguments here.
+
+    One diverging trajectory would raise for all the chains, and each check waits for the device.
+    """
+    pyro = sys.modules.get("pyro.distributions.util")
+    switches = [
+        (Distribution, "_validate_args"),
+        *([(pyro, "_VALIDATION_ENABLED")] if pyro else []),
+    ]
+    before = [getattr(*switch) for switch in switches]
+    for switch in switches:
+        setattr(*switch, False)
+    try:
+        yield
+    finally:
+        for switch, value in zip(switches, before, strict=True):
+            setattr(*switch, value)

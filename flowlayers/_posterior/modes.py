@@ -1,0 +1,71 @@
+"""Looking for a mode that no chain has found."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from flowlayers._posterior.density import Chains, Density
+from flowlayers._posterior.metric import Metric
+
+_CLIMB = 24  # steps
+_FARTHEST = 100.0  # deviations
+_LIGHT = 7.0  # in log mass: a mode with under a thousandth of it is ignored
+_VALLEY = 3.0  # in log-density; chains cross a shallower one by themselves
+
+
+def has_another_mode(
+    density: Density, draws: Chains, metric: Metric, generator: torch.Generator
+) -> Tensor:
+    """Whether a scout climbs to a peak of some mass, across a valley from the nearest draw.
+
+    Half of the scouts set out from the user's start, and half from up to 100 deviations away.
+    Finding nothing proves nothing.
+    """
+    points, start = draws.points[-1], density.model.start
+    n, d = points.shape
+    noise = torch.randn(n, d, generator=generator, dtype=torch.float32, device="cpu").to(points)
+    distance = torch.logspace(0.3, math.log10(_FARTHEST), n).to(points)[:, None]
+    odd = torch.arange(n, device=points.device)[:, None] % 2 == 1
+    scouts = density(start.where(odd, points + metric.velocity(distance * noise)))
+    scouts = _climbed(density, scouts, metric)
+
+    spread, mean = torch.std_mean(draws.points, (0, 1))
+    peak = _is_heavy_peak(density, scouts, metric, noise, draws.log_p.mean() + d / 2)
+    remoteness = ((scouts.points - mean) / spread).nan_to_num(0).square().sum(1)
+    best = remoteness.where(peak, -1).argmax(0, keepdim=True)
+    found = scouts.points[best]
+
+    visited = draws.points.flatten(0, 1)
+    nearest = ((visited - found) / spread).nan_to_num(0).square().sum(1).argmin(0, keepdim=True)
+    fractions = torch.linspace(0, 1, n).to(points)[:, None]
+    path = density(visited[nearest].lerp(found, fractions)).log_p
+    return peak.any() & (path.min() < path[0].minimum(path[-1]) - _VALLEY)
+
+
+def _is_heavy_peak(
+    density: Density, scouts: Chains, metric: Metric, noise: Tensor, summit: Tensor
+) -> Tensor:
+    """Which scouts rest on a peak with a mass like the chains', whose own peak is near `summit`."""
+    d, force = noise.shape[1], metric.force(scouts.scores)
+    aside = metric.force(density(scouts.points + metric.velocity(noise)).scores)
+    curvature = ((force - aside) * noise).sum(1) / noise.square().sum(1)
+    width = 1 / curvature.clamp_max(1)  # a variance; only a wider peak gets credit for its own
+    # In a funnel's neck the density rises for ever but holds no mass, and the slope stays steep.
+    resting = force.square().sum(1) * width < d
+    mass = scouts.log_p + d / 2 * width.log()
+    return resting & (mass > summit.minimum(scouts.log_p.max()) - _LIGHT)
+
+
+def _climbed(density: Density, scouts: Chains, metric: Metric) -> Chains:
+    """Gradient ascent, each scout with its own rate, set by the curvature along its last step."""
+    rate = torch.full_like(scouts.points[:, :1], 0.5)
+    for _ in range(_CLIMB):
+        force = metric.force(scouts.scores)
+        trial = density(scouts.points + rate * metric.velocity(force))
+        kept = (force * metric.force(trial.scores)).sum(1, True) / force.square().sum(1, True)
+        better = trial.log_p > scouts.log_p
+        growth = (1 / (1 - kept).clamp(0.25, 100)).nan_to_num(1)
+        rate = rate * growth.where(better[:, None], growth.clamp_max(0.3))
+        scouts = trial.where(better, scouts)
+    return scouts

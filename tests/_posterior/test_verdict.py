@@ -1,0 +1,69 @@
+"""Targets on which the samples are wrong, and the result must say so."""
+
+import pytest
+import torch
+from torch import distributions as td
+from torch.distributions import constraints
+
+import flowlayers as fl
+
+
+def mixture(weights, centres, scales):
+    parts = td.Normal(torch.tensor(centres)[:, None].expand(-1, 3), torch.tensor(scales)[:, None])
+    return td.MixtureSameFamily(td.Categorical(torch.tensor(weights)), td.Independent(parts, 1))
+
+
+def funnel(x):
+    return -(x[:, 0] ** 2) / 18 - x[:, 0] - x[:, 1:].square().sum(1) * (-x[:, 0]).exp() / 2
+
+
+CASES = {
+    "a funnel": (funnel, "unmixed"),
+    "two modes": (mixture([0.4, 0.6], [-4.0, 4.0], [1.0, 1.0]), "unmixed"),
+    "a mode far from the start": (mixture([0.5, 0.5], [0.0, 15.0], [1.0, 1.0]), "mode"),
+    "a low, wide mode": (mixture([0.5, 0.5], [0.0, 20.0], [0.3, 4.0]), "mode"),
+    "no moments": (td.Cauchy(0.0, 1.0), "imprecise"),
+    "no prior": (lambda x: torch.nn.functional.logsigmoid(x).sum(1), "drifting"),
+    "a huge float32 value": (lambda x: -x.square().sum(1) - 1e8, "rounding"),
+}
+
+
+@pytest.mark.parametrize(("target", "fault"), CASES.values(), ids=CASES.keys())
+def test_a_wrong_result_says_so(target, fault):
+    with pytest.warns(UserWarning, match="not reliable") as caught:
+        result = fl.posterior(target, torch.randn(200, 3), max_gradients=400)
+    assert not result.reliable and result.samples.isfinite().all()
+    assert result.diagnostics.problems[fault] in str(caught[-1].message)
+    assert caught[-1].filename == __file__ and "NOT RELIABLE" in str(result)
+    assert result.diagnostics.gradients < 600
+
+
+def test_mass_that_float32_rounds_onto_an_edge():
+    with pytest.warns(UserWarning, match="float64"):
+        fl.posterior(td.Beta(0.05, 0.05), torch.rand(300), max_gradients=300)
+
+
+def test_a_handful_of_particles_cannot_show_many_moments():
+    with pytest.warns(UserWarning, match="more particles"):
+        fl.posterior(td.Normal(0.0, 1.0), torch.randn(8, 40), max_gradients=400)
+
+
+def test_a_mini_batch_gets_the_flow_alone():
+    data = torch.randn(100) + 3
+
+    def log_density(x):
+        return -50 * (data[torch.randperm(100)[:80]] - x).square().mean(1)
+
+    with pytest.warns(UserWarning, match="mini-batch"):
+        result = fl.posterior(log_density, torch.randn(50, 1), max_gradients=100)
+    assert list(result.diagnostics.problems) == ["noisy"]
+    assert result.samples.mean() == pytest.approx(data.mean().item(), abs=0.05)
+
+
+def test_a_score_gets_the_flow_alone_with_the_jacobian():
+    gamma = fl.Score(lambda v: {"rate": 2 / v["rate"] - 1})
+    with pytest.warns(UserWarning, match="fl.Score"):
+        result = fl.posterior(
+            gamma, {"rate": torch.rand(100) + 1}, constraints.positive, max_gradients=100
+        )
+    assert result.samples["rate"].mean() == pytest.approx(3, abs=0.15)
