@@ -19,6 +19,7 @@ from flowlayers._base.links import Link
 from flowlayers._ops.backends.tiled import Tiled
 from flowlayers._ops.moments import central, with_products
 from flowlayers._ops.pairs import Line, Queries, dot
+from flowlayers._ops.secant import approach
 
 MOST_EVALUATIONS = 80
 # While a CUDA graph is captured nothing can ask whether the fit is done, so the number is fixed.
@@ -115,12 +116,18 @@ def maximise(objective: Objective, start: Curvature, tolerance: float) -> tuple[
     """
     zero = torch.zeros_like(objective.ridge)
     gradient = torch.cat([objective.goal - start.mean, zero], -1)
-    direction = start.solve(gradient, DIRECTION_TOLERANCE)
-    slope = dot(gradient, direction)
-    enough = tolerance * slope.clamp_min(0).sqrt()
-    theta, length = torch.zeros_like(direction), zero + 1
-    done = _error(objective, direction, slope) <= enough
-    state = [theta, direction, slope, length, done]
+    if objective.link.is_power(0) and objective.products is None and on_host(zero):
+        moments = start.passes, start.at, start.log_mass, start.mean
+        direction, done, enough = approach(*moments, objective.goal, objective.ridge, tolerance)
+        direction = direction + 0 * enough  # Bad input must give NaN, not a zero field.
+        slope = dot(gradient, direction).abs()
+    else:
+        direction = start.solve(gradient, DIRECTION_TOLERANCE)
+        slope = dot(gradient, direction)
+        enough = tolerance * slope.clamp_min(0).sqrt()
+        done = _error(objective, direction, slope) <= enough
+    theta = torch.zeros_like(direction)
+    state = [theta, direction, slope, zero + 1, done]
     hopeless = slope.isnan()  # The input is bad, and a check is about to say so.
 
     blind = _BLIND_EVALUATIONS_EXPONENTIAL if objective.link.is_power(0) else _BLIND_EVALUATIONS

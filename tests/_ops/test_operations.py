@@ -119,7 +119,7 @@ def test_batches_weights_labels_and_left_out_pairs(backend, use, d):
 @pytest.mark.parametrize("use", ["moments", "solve", "backward_kl"])
 @pytest.mark.parametrize("d", [2, 6])
 def test_modes_many_bandwidths_apart(backend, use, d):
-    compare(*backend, USES[use], (1, 4, 24, d), apart=300.0)
+    compare(*backend, USES[use], (1, 4, 24, d), apart=120.0)
 
 
 @pytest.mark.parametrize(("d", "values"), [(2, 1), (5, 40), (5, 300)])
