@@ -7,6 +7,7 @@ from torch import Tensor
 
 from flowlayers._posterior.density import Chains, Density
 from flowlayers._posterior.metric import Metric
+from flowlayers._posterior.sampler import Sampler
 
 _CLIMB = 24  # steps
 _FARTHEST = 100.0  # deviations
@@ -14,20 +15,19 @@ _LIGHT = 7.0  # in log mass: a mode with under a thousandth of it is ignored
 _VALLEY = 3.0  # in log-density; chains cross a shallower one by themselves
 
 
-def has_another_mode(
-    density: Density, draws: Chains, metric: Metric, generator: torch.Generator
-) -> Tensor:
+def has_another_mode(sampler: Sampler, draws: Chains) -> Tensor:
     """Whether a scout climbs to a peak of some mass, across a valley from the nearest draw.
 
-    Half of the scouts set out from the user's start, and half from up to 100 deviations away.
-    Finding nothing proves nothing.
+    Scouts set out from the start, from where chains were given up, and from up to 100 deviations
+    away. Finding nothing proves nothing.
     """
-    points, start = draws.points[-1], density.model.start
+    density, metric, points = sampler.density, sampler.metric, draws.points[-1]
     n, d = points.shape
-    noise = torch.randn(n, d, generator=generator, dtype=torch.float32, device="cpu").to(points)
+    noise = torch.randn(n, d, generator=sampler.generator, dtype=torch.float32, device="cpu").to(points)
     distance = torch.logspace(0.3, math.log10(_FARTHEST), n).to(points)[:, None]
     odd = torch.arange(n, device=points.device)[:, None] % 2 == 1
-    scouts = density(start.where(odd, points + metric.velocity(distance * noise)))
+    known = odd | (sampler.trailheads != density.model.start).any(1, keepdim=True)
+    scouts = density(sampler.trailheads.where(known, points + metric.velocity(distance * noise)))
     scouts = _climbed(density, scouts, metric)
 
     spread, mean = torch.std_mean(draws.points, (0, 1))

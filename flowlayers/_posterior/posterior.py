@@ -143,7 +143,7 @@ def _adjusted(
         sampler.warm_up()
         run, samples, findings = _sampled(sampler)
         faults = findings.faults()
-        if not faults and has_another_mode(density, run.draws, sampler.metric, generator):
+        if not faults and has_another_mode(sampler, run.draws):
             faults = ["mode"]
     if not density.repeats(samples):
         faults = ["noisy"]

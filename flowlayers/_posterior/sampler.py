@@ -20,6 +20,7 @@ _EARLY_STEPS = 8  # in warm-up's first window, which each later one may exceed b
 _KEPT_NUMBERS = 2**22  # A long run is thinned to about this many, but never below SHORTEST_RUN.
 _WINDOW = 4  # trajectories between two fits of the metric
 _SETTLED = 0.4  # A window that moves or widens the ensemble by less, in deviations, ends warm-up.
+_FAR = 4.0  # deviations. Warm-up strands chains in a funnel's neck, which they are slow to leave.
 _NEGLIGIBLE = 10.0  # a gap in log mass; the estimate's own error adds half a unit a column
 
 
@@ -54,6 +55,7 @@ class Sampler:
         self.ceiling = torch.full_like(self.step_size, 2)  # where leapfrog turns unstable
         self.stretch = 1.0  # of the trajectories: walls shorten them, slow mixing lengthens them
         self.steps = 3
+        self.trailheads = density.model.start  # or where a chain was given up: a mode may be near
 
     def warm_up(self) -> None:
         """Tune until the ensemble stops changing, or a third of the budget is spent."""
@@ -64,7 +66,7 @@ class Sampler:
             before = self.chains
             run = self._run(min(max(_WINDOW, math.ceil(4 * d / n)), 4 * _WINDOW), tune=True)
             lost = self._lost(run)
-            self.chains = self.chains.replaced(lost)
+            self._replace(lost)
             self.metric = fitted_metric(Chains(*(part[1:] for part in run.draws)))
             unsettled = _change(before, self.chains) > _SETTLED + 5 / math.sqrt(n)
             unsettled |= (_shortfall(run.outcome) > 0.15) | (lost.float().mean() > 0.02)
@@ -73,7 +75,10 @@ class Sampler:
 
     def retune(self, run: Run, longer: bool, finer: bool) -> None:
         """Fit the metric and the steps to the draws of a whole `run`."""
-        self.chains = self.chains.replaced(self._lost(run))
+        lost = self._lost(run)
+        if run.length <= 2 * SHORTEST_RUN:  # After that, a far chain is evidence of a slow tail.
+            lost |= _lagging(run.draws.points)
+        self._replace(lost)
         self.metric = fitted_metric(Chains(*(part[:: len(part) // 16 + 1] for part in run.draws)))
         self.stretch *= 1.5 if longer and not finer else 1
         if finer:
@@ -130,6 +135,10 @@ class Sampler:
         self.step_size = self.step_size.clamp_max(duration / self.steps)
         return any(flags)
 
+    def _replace(self, lost: Tensor) -> None:
+        self.trailheads = self.chains.points.where(lost[:, None], self.trailheads)
+        self.chains = self.chains.replaced(lost)
+
     def _lost(self, run: Run) -> Tensor:
         """Chains that are stranded where there is next to no mass.
 
@@ -143,6 +152,14 @@ class Sampler:
         never_moved = run.outcome.moved == 0
         gap = torch.where(never_moved, _NEGLIGIBLE / 2, _NEGLIGIBLE) + d / 2
         return mass < mass.sort().values[n // 2] - gap
+
+
+def _lagging(points: Tensor) -> Tensor:
+    """The few chains, if they are few, that spent a whole run far outside the others' range."""
+    n, levels = points.shape[1], points[-1].sort(0).values
+    middle, deviation = levels[n // 2], (levels[-1 - n // 6] - levels[n // 6]) / 2
+    far = ((points.mean(0) - middle).abs() > _FAR * deviation).any(1)
+    return far & (far.float().mean() < 1 / 6)
 
 
 def _shortfall(outcome: Outcome) -> Tensor:
