@@ -24,21 +24,29 @@ if TYPE_CHECKING:
 __all__ = ["animation", "field", "image_grid", "scatter", "trajectories"]
 
 _PARTICLES, _TARGET = "tab:red", "0.65"
+_LEGEND = 10  # classes; after that the colours repeat
 
 
 def scatter(
     particles: Tensor | Samples, target: Tensor | Samples | None = None, *, ax: Axes | None = None
 ) -> Figure:
-    """The particles over the target; histograms, if they have one column."""
+    """The particles over the target; histograms, if they have one column.
+
+    With labels, each class has a colour, and the target is pale.
+    """
     figure, axes = _canvas(ax)
-    for name, sample, colour in (("target", target, _TARGET), ("particles", particles, _PARTICLES)):
-        if sample is None:
+    given = {"target": target, "particles": particles}
+    sides = {name: _rows(name, value) for name, value in given.items() if value is not None}
+    labels = [labels for _, labels in sides.values() if labels is not None]
+    classes = torch.cat(labels).unique().tolist() if labels else []
+    for name, (points, own) in sides.items():
+        pale = name == "target"
+        if own is None:
+            _draw(axes, points, name, _TARGET if pale else _PARTICLES, 1.0)
             continue
-        points = _plane(name, sample)
-        if points.shape[1] == 1:
-            axes.hist(points[:, 0].numpy(), 40, density=True, color=colour, alpha=0.6, label=name)
-        else:
-            axes.scatter(*points.T, s=6, color=colour, linewidths=0, label=name)
+        for index, label in enumerate(classes):
+            entry = None if pale or index >= _LEGEND else f"class {label}"
+            _draw(axes, points[own == label], entry, f"C{index}", 0.2 if pale else 1.0)
     axes.legend(loc="upper right")
     return figure
 
@@ -149,13 +157,29 @@ def _canvas(ax: Any) -> tuple[Any, Any]:
     return figure, figure.subplots()
 
 
+def _draw(axes: Any, points: Tensor, label: str | None, colour: str, alpha: float) -> None:
+    style = {"color": colour, "label": label}
+    if points.shape[1] > 1:
+        axes.scatter(*points.T, s=6, linewidths=0, alpha=alpha, **style)
+    elif len(points):
+        axes.hist(points[:, 0].numpy(), 40, density=True, alpha=0.6 * alpha, **style)
+
+
 def _plane(name: str, value: Tensor | Samples) -> Tensor:
-    """The first two columns of the rows that are not padding; of a batch, its first entry."""
+    return _rows(name, value)[0]
+
+
+def _rows(name: str, value: Tensor | Samples) -> tuple[Tensor, Tensor | None]:
+    """Two columns and the class of each row that is not padding; of a batch, its first entry."""
     sample = as_samples(name, value)
-    points = sample.points.detach()
+    points, labels = sample.points.detach(), sample.labels
     if points.ndim < 2:
         raise ValueError(f"{name} must have shape (n, d). Pass {name}.unsqueeze(-1).")
     points = points[0] if points.ndim == 3 else points.flatten(1)
+    present: Any = slice(None)
     if sample.weights is not None:
-        points = points[sample.weights.reshape(-1, len(points))[0] > 0]
-    return points[:, :2].float().cpu()
+        present = sample.weights.reshape(-1, len(points))[0] > 0
+    if labels is not None:
+        labels = labels.argmax(-1) if labels.is_floating_point() else labels.long()
+        labels = labels.reshape(-1, len(points))[0][present].cpu()
+    return points[present, :2].float().cpu(), labels

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from flowlayers._base.autodiff import vjp
-from flowlayers._base.devices import readable
-from flowlayers._base.samples import NotFinite, Samples, all_finite
+from flowlayers._base.deferred import raising, unless, unless_finite
+from flowlayers._base.samples import NotFinite, Samples
 
 _SUPPORT = (
-    "If the density has bounded support, flow in unconstrained coordinates "
-    "(see torch.distributions.biject_to); if it overflows, start the particles nearer to its mode."
+    "If the density has bounded support, pass it as a torch Distribution, or use fl.posterior with "
+    "constraints; if it overflows, start the particles nearer to its mode."
 )
 
 
@@ -56,37 +56,45 @@ def scores_at(target: Any, points: Tensor) -> tuple[Tensor, Tensor | None]:
     if isinstance(target, Score):
         scores, log_p = _checked("score", target(rows), rows.shape), None
     else:
-        log_p, pull = vjp(lambda x: _checked("log-density", _log_p(target, x), x.shape[:1]), rows)
+        log_p, pull = vjp(lambda x: _checked("log-density", log_p_at(target, x), x.shape[:1]), rows)
         scores = _checked("log-density's gradient", pull(torch.ones_like(log_p)), rows.shape)
-        if readable(scores) and not bool(scores.any()) and not _tracks_input(target, rows):
-            raise ValueError(
-                "The target's log-density passes no gradient to its input. Write it in "
-                "differentiable torch operations, without detach, or pass fl.Score(its gradient). "
-                "If it is the density itself, take its logarithm."
-            )
+        unless(scores.any(), lambda: _require_gradient(target, rows))
         log_p = log_p.to(points.dtype).reshape(points.shape[:2])
     return scores.to(points.dtype).reshape(points.shape), log_p
 
 
 def log_density_at(target: Any, points: Tensor) -> Tensor:
     """log p at `points`, (batch, n), for a target that `scores_at` has accepted."""
-    return _log_p(target, points.flatten(0, 1)).to(points.dtype).reshape(points.shape[:2])
+    return log_p_at(target, points.flatten(0, 1)).to(points.dtype).reshape(points.shape[:2])
 
 
-def _tracks_input(target: Any, rows: Tensor) -> bool:
+def _require_gradient(target: Any, rows: Tensor) -> None:
     """Tell a density whose score happens to vanish at `rows` from one that has none."""
-    log_p, pull = vjp(lambda x: _log_p(target, x), rows.detach() + 1e-3 * (1 + rows.detach().abs()))
-    return bool(pull(torch.ones_like(log_p)).any())
+    nearby = rows.detach() + 1e-3 * (1 + rows.detach().abs())
+    log_p, pull = vjp(lambda x: log_p_at(target, x), nearby)
+    if not pull(torch.ones_like(log_p)).any():
+        raise ValueError(
+            "The target's log-density passes no gradient to its input. Write it in "
+            "differentiable torch operations, without detach, or pass fl.Score(its gradient). "
+            "If it is the density itself, take its logarithm."
+        )
 
 
-def _log_p(target: Any, rows: Tensor) -> Any:
+def log_p_at(target: Any, rows: Tensor) -> Any:
+    """What a Distribution or a log-density gives for `rows`, (n, d)."""
     if not isinstance(target, Distribution):
         return target(rows)
-    width = rows.shape[1]
+    check_width(target, rows.shape[1])
+    log_p = target.log_prob(rows)
+    return log_p if target.event_shape else log_p.sum(-1)  # over independent coordinates
+
+
+def check_width(target: Distribution, width: int) -> None:
+    """Refuse a distribution that is not one over rows of this width."""
     if target.event_shape == (width,) and target.batch_shape == ():
-        return target.log_prob(rows)
+        return
     if target.event_shape == () and target.batch_shape in ((), (1,), (width,)):
-        return target.log_prob(rows).sum(-1)  # independent coordinates
+        return
     raise ValueError(
         f"The target distribution has batch shape {tuple(target.batch_shape)} and event shape "
         f"{tuple(target.event_shape)}, but particles has width {width}. Pass one distribution "
@@ -102,6 +110,6 @@ def _checked(what: str, values: Any, shape: torch.Size) -> Tensor:
             "log-density gives one number a row (sum over coordinates with .sum(-1)); a function "
             "that gives ∇log p goes in fl.Score."
         )
-    if not all_finite(values):
-        raise NotFinite(f"The target's {what} is NaN or infinite at some particles. {_SUPPORT}")
+    message = f"The target's {what} is NaN or infinite at some particles. {_SUPPORT}"
+    unless_finite(values, raising(NotFinite, message))
     return values

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check_version(state: Mapping[str, Any], owner: str) -> None:
@@ -33,3 +33,17 @@ class VersionedModule(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, type(self).__name__)
         super().__setstate__({k: v for k, v in state.items() if k != "format_version"})
+
+
+def sealed(value: Any) -> tuple[Any]:
+    """`value`, in a form whose keys and shapes may differ between saving and loading.
+
+    `torch.distributed.checkpoint` loads into the keys and tensors that a new model already has.
+    It takes a tuple as one entry, whatever that holds.
+    """
+    return (value,)
+
+
+def unsealed(stored: Any) -> Any:
+    """The inverse of `sealed`. Format version 1 stored such values bare, and they pass through."""
+    return stored[0] if isinstance(stored, tuple | list) else stored

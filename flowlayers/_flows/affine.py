@@ -10,6 +10,7 @@ from flowlayers._base.samples import Cloud
 
 WIDEST_COVARIANCE = 1024  # Wider rows are only shifted and scaled: no d × d matrix is formed.
 _LEAST_RIDGE = 1e-6  # on a correlation matrix, so that a sample in a subspace has an inverse
+_THIN = 0.05  # of a variance. To mend thinner directions, a cheap map would stir the others.
 _ITERATIONS = 9  # of Newton's scaled iteration: enough for any condition number in float64
 
 
@@ -62,6 +63,38 @@ def affine_map(source: Cloud, target: Cloud) -> Affine:
     reached = (scaled * (own @ scaled)).sum(1, keepdim=True)
     scale = torch.where(varies, theirs.deviation / _positive(reached, 1).sqrt(), 1)
     return Affine(ours.mean, (matrix * scale).to(dtype), theirs.mean)
+
+
+def nearby_affine_map(source: Cloud, target: Cloud) -> Affine:
+    """A cheaper map, for samples whose moments nearly match and whose columns have unit scale.
+
+    With covariances Q and P, it is the Padé approximation (3Q + P)⁻¹(Q + 3P) of (Q⁻¹P)^½. Means and
+    deviations match exactly, and correlations in the directions that are not thin.
+    """
+    (_, n, d), dtype = source.points.shape, source.points.dtype
+    start, end = source.mean(), target.mean()
+    ours, theirs = _weighted(source, start), _weighted(target, end)
+    matrix = None
+    if 1 < d <= WIDEST_COVARIANCE and min(n, target.points.shape[1]) > 2 * d:
+        first, second = ours.mT @ ours, theirs.mT @ theirs
+        ridge = torch.diag_embed(4 * _THIN * second.diagonal(0, -2, -1) + _LEAST_RIDGE)
+        sides = torch.add(second + ridge, first, alpha=3), torch.add(first + ridge, second, alpha=3)
+        matrix = torch.linalg.solve_ex(*sides)[0]
+        ours = ours @ matrix
+    reached, wanted = (rows.square().sum(1, keepdim=True) for rows in (ours, theirs))
+    scale = (_positive(wanted, 1) / _positive(reached, 1)).sqrt() * (wanted > 0)
+    scale = scale.where(reached > 0, 1)
+    return Affine(start, (scale if matrix is None else matrix * scale).to(dtype), end)
+
+
+def _weighted(cloud: Cloud, mean: Tensor) -> Tensor:
+    """Widened rows whose products sum to the unbiased covariance."""
+    offsets = widened(cloud.points - mean)
+    if cloud.weights is None:
+        return offsets / max(offsets.shape[1] - 1, 1) ** 0.5
+    weights = widened(cloud.weights)[..., None]
+    weights = weights / (1 - weights.square().sum(1, keepdim=True)).clamp_min(1e-6)
+    return offsets * (_positive(weights, 1).sqrt() * (weights > 0))
 
 
 def _positive(values: Tensor, otherwise: Tensor | float) -> Tensor:

@@ -8,19 +8,20 @@ from torch import Tensor
 from flowlayers._base.groups import Group
 from flowlayers._base.ranks import (
     Ranks,
+    broadcast,
     even_shares,
     gather_rows,
     mean_over_ranks,
     own,
-    together,
     world_size,
 )
-from flowlayers._base.samples import Cloud, Problem
+from flowlayers._base.samples import Cloud, Problem, Samples, check_cloud
+from flowlayers._base.subsets import pool
 from flowlayers._estimators.bandwidth import per_batch
 from flowlayers._estimators.base import Estimator, Field, Request
 from flowlayers._estimators.fitting import field_of, groups_of, problem_of
-from flowlayers._estimators.from_density import ScoreEstimator
 from flowlayers._flows.frame import spread_of
+from flowlayers._flows.meeting import meet
 from flowlayers._flows.state import Info
 
 _EULER_STEP = 0.1  # in local variances
@@ -39,14 +40,18 @@ class Fitter(NamedTuple):
         """Whether the step is the default one."""
         return self.damped and self.step_size is None
 
-    def problem(self, particles: Any, target: Any, queries: Any) -> tuple[Problem, Tensor | None]:
-        """The checked problem, and log p at its queries if the target gives that."""
-        if not isinstance(self.estimator, ScoreEstimator) or world_size(self.shared) == 1:
-            return problem_of(self.estimator, particles, target, queries)
-        # Each rank's log-density may rest on its own mini-batch.
-        problem, log_p = together(
-            lambda: problem_of(self.estimator, particles, target, queries), ranks=self.shared
-        )[0]
+    def problem(self, samples: list[Samples], target: Any) -> tuple[Problem, Tensor | None]:
+        """The checked problem for the particles and any riders, and log p if it is known."""
+        if isinstance(target, Cloud):  # It has been checked against these particles.
+            cloud = check_cloud("particles", samples[0], target.points.dtype)
+            return Problem(cloud, target, cloud), None
+        riders = samples[1] if len(samples) > 1 else None
+        problem, log_p = problem_of(self.estimator, samples[0], target, riders)
+        if riders is not None:
+            problem = _with_particles_as_queries(problem)
+        if not self.estimator.takes_scores or world_size(self.shared) == 1:
+            return problem, log_p
+        meet(self.shared)  # Each rank's log-density may rest on its own mini-batch.
         scores = problem.target._replace(points=mean_over_ranks(problem.target.points, self.shared))
         log_p = None if log_p is None else mean_over_ranks(log_p, self.shared)
         return problem._replace(target=scores), log_p
@@ -62,6 +67,7 @@ class Fitter(NamedTuple):
         field = field_of(self.estimator, self._own_share(problem), groups, bandwidth, request)
         if world_size(self.shared) == 1:
             return field
+        meet(self.shared)
         parts = [field.velocity, torch.stack([field.log_ratio, field.effective_size], -1)]
         whole = gather_rows(torch.cat(parts, -1), self._shares(problem), 1, self.shared)
         return Field(whole[..., :-2], whole[..., -2], whole[..., -1])
@@ -76,6 +82,13 @@ class Fitter(NamedTuple):
         variance = spread_of(particles.variance().mean(-1, keepdim=True)).square()
         return _EULER_STEP * square.minimum(variance)
 
+    def agreed(self, values: Tensor) -> Tensor:
+        """The first rank's `values`. What decides the next step must agree to the last bit."""
+        if world_size(self.shared) == 1:
+            return values
+        meet(self.shared)
+        return broadcast(values, self.shared)
+
     def _own_share(self, problem: Problem) -> Problem:
         if world_size(self.shared) == 1:
             return problem
@@ -87,9 +100,17 @@ class Fitter(NamedTuple):
         return even_shares(problem.queries.points.shape[1], self.shared)
 
 
-def described(change: Tensor, field: Field, bandwidth: Tensor, particles: Cloud) -> Info:
+def _with_particles_as_queries(problem: Problem) -> Problem:
+    particles, _, riders = problem
+    both = pool(particles, riders)
+    if particles.labels is not None and riders.labels is not None:
+        both = both._replace(labels=torch.cat([particles.labels, riders.labels], 1))
+    return problem._replace(queries=both)
+
+
+def described(change: Tensor, size: Tensor, bandwidth: Tensor, particles: Cloud) -> Info:
     """The change of all queries, with the diagnostics of the particles among them."""
-    parts = torch.stack([field.effective_size.detach(), change.detach().square().sum(-1)], -1)
+    parts = torch.stack([size.detach(), change.detach().square().sum(-1)], -1)
     size, square = (
         particles.average(parts[:, : particles.points.shape[1]]).detach()[:, 0].unbind(-1)
     )

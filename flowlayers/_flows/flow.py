@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -13,12 +12,12 @@ from flowlayers._base.devices import result_dtype, working_dtype
 from flowlayers._base.notices import once, warn
 from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import NotFinite, Samples, all_finite, as_samples
-from flowlayers._flows.schedules import momentum
 from flowlayers._flows.schemes import Optimiser, Scheme
 from flowlayers._flows.state import Info, State
 from flowlayers._flows.stepper import Stepper, check_step_size
 
 _FIXED_STEPS = 100  # for a flow that does not anneal
+_MOST_STEPS = 1001  # of the slowest annealing. Refits could otherwise start one after another.
 
 
 class FlowStep(NamedTuple):
@@ -31,7 +30,7 @@ class FlowStep(NamedTuple):
     previous: Tensor
     """The particles before the step."""
     bandwidth: Tensor
-    """(): under "auto", in standardised coordinates. For a batch, the mean."""
+    """(): under "auto", in standardised coordinates; 0 if the step needed no fit. Or the mean."""
     effective_size: Tensor
     """(): the mean number of rows that a particle's fit rested on."""
 
@@ -50,27 +49,31 @@ def flow(
     step_size: float | Tensor | None = None,
     scheme: str | Scheme = "proximal",
     optimizer: Callable[..., torch.optim.Optimizer] | None = None,
+    onto_rows: bool = False,
     hook: Hook | None = None,
     progress: bool = False,
 ) -> Tensor:
     """Move `particles` onto `target`, and return them in their own shape and dtype.
 
-    With the bandwidth "auto", the flow works in standardised coordinates and lowers the bandwidth
-    from wide to narrow, so it needs no tuning in any units. With any other bandwidth it works in
-    the data's units. No gradient passes; `FlowLayer` is the differentiable form.
+    With the bandwidth "auto", the flow needs no tuning in any units. Towards a sample, it starts
+    with the affine map that matches the mean and the covariance. If the samples can still be told
+    apart, it lowers the bandwidth from wide to narrow, and stops before the particles copy target
+    rows. It warns if it ends short of the target. With any other bandwidth or scheme it is the
+    paper's method, in the data's units. No gradient passes; `FlowLayer` is the differentiable form.
 
     Args:
         particles: (n, d), (batch, n, d), or `Samples`.
         target: a sample; or a torch Distribution, a log-density or an `fl.Score`.
         estimator: by default `LocalLinear()` for a sample and `NadarayaWatson()` for a density.
         steps: obeyed exactly. None lets "auto" lower the bandwidth as fast as the particles
-            settle, in 100 to 1000 steps, and means 100 otherwise.
+            settle, in up to about 200 steps to a sample and 1000 to a density. Otherwise it is 100.
         step_size: η, a squared length. By default it follows the bandwidth.
         scheme: "proximal" damps each step so that it cannot overshoot. "euler" is the paper's
             update, x += η · velocity. Or an `fl.Scheme` of your own.
         optimizer: a `torch.optim` class, or a function from parameters to an optimiser. It takes
             the steps in place of the scheme, with minus the velocity as gradient and `step_size`
             as `lr`.
+        onto_rows: let the default flow go on until the particles land on the target's rows.
         hook: called with a `FlowStep` after each step. It may return the points to go on from.
         progress: show a progress bar.
 
@@ -82,27 +85,34 @@ def flow(
     """
     start = as_samples("particles", particles)
     step_size = check_step_size(step_size)
-    stepper = Stepper(estimator, step_size, scheme)
+    stepper = Stepper(estimator, step_size, scheme, onto_rows=onto_rows)
     points = start.points.detach().to(working_dtype(start.points), copy=True)
     if optimizer is not None:
         if scheme not in ("proximal", "euler"):
             warn("scheme", "An optimizer takes the steps, so scheme is ignored. Pass one of them.")
-        stepper = Stepper(estimator, 1.0, Optimiser(optimizer, points, step_size))
+        stepper = Stepper(
+            estimator, 1.0, Optimiser(optimizer, points, step_size), onto_rows=onto_rows
+        )
     if steps is None and not stepper.is_default:
         steps = _FIXED_STEPS
     left = None if steps is None else count("steps", steps, least=0)
-    state, previous = State(replace(start, points=points), left=left), points
+    state = State(start.with_points(points), left=left)
+    refits = stepper.space is not None and stepper.space.refit_every is not None
+    fewest = _FIXED_STEPS if refits else 0  # The next map may show what this one does not.
 
     with once(set()):
+        target = stepper.fixed(state.particles, target)
         for _ in steps_of(itertools.count() if left is None else range(left), "flow", progress):
-            points = state.particles.points
+            previous = state.particles.points
             state, info = stepper.step(stepper.refitted(state, target), target)
-            if left is None and (share := momentum(info.coarse, state.movement)):
-                moved = state.particles.points + share * (points - previous).nan_to_num()
-                state = state._replace(particles=replace(start, points=moved))
-            state, previous = hooked(state, info, points, hook), points
-            if left is None and state.progress == 1:
+            state = hooked(state, info, previous, hook)
+            if (
+                left is None
+                and (state.finished or state.steps >= _MOST_STEPS)
+                and state.steps >= fewest
+            ):
                 break
+        stepper.warn_of_ending(state, target, "" if left is None else "Take more steps.")
     return state.particles.points.to(result_dtype(start.points))
 
 
@@ -125,6 +135,4 @@ def hooked(state: State, info: Info, previous: Tensor, hook: Hook | None) -> Sta
         )
     if not all_finite(torch.where(finite, result, 0)):
         raise NotFinite("hook returned points with NaN or infinity. Return finite ones, or None.")
-    return state._replace(
-        particles=replace(state.particles, points=result.detach().to(moved.dtype))
-    )
+    return state._replace(particles=state.particles.with_points(result.detach().to(moved.dtype)))

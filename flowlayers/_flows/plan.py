@@ -1,22 +1,23 @@
-"""What a default flow measures before it starts: its units, and the ends of its annealing."""
+"""What an annealed flow measures before it starts: its units, and the ends of its annealing."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from flowlayers._base.copies import first_copies
 from flowlayers._base.deferred import unless
 from flowlayers._base.devices import noise_like, readable
-from flowlayers._base.groups import Group, in_bandwidths, split, typical
+from flowlayers._base.groups import Group, in_bandwidths, typical
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Problem
-from flowlayers._base.subsets import pool, subset, take
+from flowlayers._base.subsets import pool, subset
 from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.neighbours import neighbour_distance, weighted_median
 from flowlayers._ops.pairs import Queries, rows_of
 
 _FINAL_SIZE = 20.0  # A target row ends up seeing this many others. Far fewer would copy rows.
+_JITTER = 0.1  # in deviations
 _PROBES = 128
 _BISECTIONS = 10
 
@@ -34,38 +35,40 @@ class Plan(NamedTuple):
 
 
 @torch.no_grad()
-def measure(problem: Problem, *, standardise: bool) -> Plan:
-    """Plan a flow. It starts wide enough for every particle to see every target row."""
-    scale = _column_scale(problem) if standardise else torch.ones_like(problem.target.mean())
-    problem = rescaled(problem, problem.target.mean(), scale)
+def bandwidths(problem: Problem, groups: list[Group]) -> tuple[Tensor, Tensor]:
+    """The ends of an annealing. It starts wide enough for every particle to see every row."""
     pooled = pool(problem.particles, problem.target)
     radius = (pooled.points - pooled.mean()).norm(dim=-1).amax(-1)
     start = torch.where(radius > 0, radius, 1)
-    groups = split(problem)
     ends = [_final_bandwidth(group.target, group.spread(start)) for group in groups]
-    return Plan(scale, start, typical(groups, ends, start).minimum(start))
+    return start, typical(groups, ends, start).minimum(start)
 
 
-def rescaled(problem: Problem, centre: Tensor, scale: Tensor) -> Problem:
+def rescaled(problem: Problem, centre: Tensor, scale: Tensor | float) -> Problem:
     """The problem in the coordinates (x − centre) / scale."""
     return Problem(*(cloud._replace(points=(cloud.points - centre) / scale) for cloud in problem))
 
 
 def repeats(cloud: Cloud) -> Tensor:
     """Which rows, (batch, n), equal an earlier row. Padding neither repeats nor is repeated."""
-    points, present = cloud.points.detach(), cloud.masses() > 0
-    signature = ((points - points[:, :1]) * noise_like(points[0, 0], 0)).sum(-1)
-    order = torch.where(present, signature, math.inf).argsort(dim=-1, stable=True)
-    ordered = take(points, order)
-    same = (ordered == ordered.roll(1, 1)).all(-1)
-    same[:, 0] = False
-    return torch.zeros_like(same).scatter(1, order, same) & present
+    first = first_copies(Cloud(cloud.points, cloud.weights))
+    return first != torch.arange(first.shape[1], device=first.device)
+
+
+def noise_for(problem: Problem) -> Tensor:
+    """What parts rows that coincide and spreads constant columns, at the problem's queries."""
+    particles = problem.particles
+    spread = particles.variance().detach().sqrt()
+    stuck = repeats(particles)[..., None] | (spread == 0)
+    spread = torch.where(spread > 0, spread, problem.target.variance().detach().sqrt())
+    noise = _JITTER * spread * noise_like(particles.points[0], 1) * stuck
+    return nn.functional.pad(noise, (0, 0, 0, problem.queries.points.shape[1] - noise.shape[1]))
 
 
 def jittered(change: Tensor, particles: Cloud, spread: Tensor) -> Tensor:
-    """With noise of 0.1 `spread` for particles that coincide, since no field could part them."""
+    """With a little noise for particles that coincide, since no field could part them."""
     noise = noise_like(particles.points[0], 1)
-    noise = 0.1 * spread.detach() * noise * repeats(particles)[..., None]
+    noise = _JITTER * spread.detach() * noise * repeats(particles)[..., None]
     return change + nn.functional.pad(noise, (0, 0, 0, change.shape[1] - noise.shape[1]))
 
 
@@ -81,7 +84,8 @@ def warn_if_collapsed(particles: Cloud) -> None:
         unless(~collapsed, lambda: warn("collapsed", message))
 
 
-def _column_scale(problem: Problem) -> Tensor:
+@torch.no_grad()
+def column_scale(problem: Problem) -> Tensor:
     """The target's deviations. Where it is constant, a part of the particles' distance from it."""
     spread = problem.target.variance().sqrt()
     distance = problem.particles.average(

@@ -10,6 +10,17 @@ from flowlayers._flows.plan import Plan
 Memory = dict[str, Tensor]
 
 
+class Match(NamedTuple):
+    """Where the default flow to a sample stands. It checks, anneals, judges, and then rests."""
+
+    notes: Tensor  # (batch, rows, 5): each row's two potentials, and what is known of its class
+    phase: str  # what the next step does: "anneal", "judge" or "rest"
+    wait: int = 0  # steps of rest before the next check
+    sparse: bool = False  # whether the annealing reaches bandwidths that copy target rows
+    gap: float = 0.0  # how far the samples were apart when last judged, in standard errors
+    nearness: float = 1.0  # then, to the nearest target row, over those rows' own spacing
+
+
 class State(NamedTuple):
     """Everything that the next step depends on, apart from the target."""
 
@@ -18,16 +29,24 @@ class State(NamedTuple):
     steps: int = 0  # taken so far
     left: int | None = None  # steps to come, the next one included; None if that is open
     progress: float = 0.0  # of the annealing at the last step, from 0 to 1
-    movement: float = 0.0  # the last step's length in bandwidths, where the schedule reads it
+    movement: float = 0.0  # the last step's length in bandwidths, if the flow anneals
     plan: Plan | None = None
+    match: Match | None = None
     memory: Memory | None = None  # the scheme's
+    drifting: bool = False  # whether the target is known to be on the move
+
+    @property
+    def finished(self) -> bool:
+        """Whether a flow with an open number of steps may end here."""
+        if self.match is None:
+            return self.progress == 1
+        return self.match.phase == "rest" and self.match.wait > 0
 
 
 class Info(NamedTuple):
-    """A step and its diagnostics."""
+    """A step and its diagnostics. A step that fits nothing has zeros for those."""
 
     displacement: Tensor  # in the particles' shape, at least float32
     bandwidth: Tensor  # (batch,), in the coordinates that the step was taken in
     effective_size: Tensor  # (batch,), the particles' mean
     movement: Tensor  # (batch,), the step's root mean square length in bandwidths
-    coarse: bool = False  # whether the kernel covers much of a sample that suits a lattice

@@ -16,7 +16,7 @@ from flowlayers._ops.neighbours import neighbour_distance
 
 _WHOLE_RUN = 50  # Nobody expects fewer steps than this to arrive.
 _NEIGHBOUR = 5  # The bandwidth ends at the distance to this neighbour.
-_COOLING = 0.3  # Steps shorten over this last part, which averages out a mini-batch's noise.
+COOLING = 0.3  # Steps shorten over this last part, which averages out a mini-batch's noise.
 
 
 def at_own_bandwidth(
@@ -57,7 +57,7 @@ def whitened(
     info = _annealed_step(fitter, inner, state.progress)
     change = frame.restore(info.displacement)
     if fitter.untuned:
-        change = change * min(max((1 - state.progress) / _COOLING, 0.1), 1) ** 2
+        change = change * min(max((1 - state.progress) / COOLING, 0.1), 1) ** 2
         if log_p is not None and state.steps > 0 and state.riders is None:
             change = rescued(particles, log_p, change, state.steps)
     return state, info._replace(displacement=_parted(change, problem, state))
@@ -88,4 +88,4 @@ def _local_step(fitter: Fitter, problem: Problem, groups: list[Group], bandwidth
         change = damped(field.velocity, scores._replace(points=scores.points / unit), step)
     else:
         change = step * field.velocity
-    return described(change, field, bandwidth, particles)
+    return described(change, field.effective_size, bandwidth, particles)

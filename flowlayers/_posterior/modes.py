@@ -23,7 +23,9 @@ def has_another_mode(sampler: Sampler, draws: Chains) -> Tensor:
     """
     density, metric, points = sampler.density, sampler.metric, draws.points[-1]
     n, d = points.shape
-    noise = torch.randn(n, d, generator=sampler.generator, dtype=torch.float32, device="cpu").to(points)
+    noise = torch.randn(n, d, generator=sampler.generator, dtype=torch.float32, device="cpu").to(
+        points
+    )
     distance = torch.logspace(0.3, math.log10(_FARTHEST), n).to(points)[:, None]
     odd = torch.arange(n, device=points.device)[:, None] % 2 == 1
     known = odd | (sampler.trailheads != density.model.start).any(1, keepdim=True)

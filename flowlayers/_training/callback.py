@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import lightning.pytorch as pl
@@ -10,12 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from flowlayers import plots
 from flowlayers._base.checks import count
+from flowlayers._base.deferred import checking
 from flowlayers._base.densities import Score, is_density
 from flowlayers._base.notices import once
-from flowlayers._base.queue import latest
-from flowlayers._base.ranks import broadcast, gather_samples, world_size
+from flowlayers._base.ranks import broadcast, gather_samples, ranks_of, together, world_size
 from flowlayers._base.samples import NotFinite, Samples, as_samples, check_rows_finite
 from flowlayers._base.state import FORMAT_VERSION, check_version
 from flowlayers._flows.flow import Hook, hooked
@@ -23,9 +22,11 @@ from flowlayers._flows.schemes import Scheme
 from flowlayers._flows.state import State
 from flowlayers._flows.stepper import Stepper, check_step_size
 from flowlayers._training import targets
-from flowlayers._training.figures import log_figure
+from flowlayers._training.figures import log_figure, picture
 from flowlayers._training.particles import Particles
+from flowlayers._training.pitfalls import warn_of_few_rows, warn_of_lost_state
 from flowlayers._training.schedule import batches_left
+from flowlayers._training.stream import Stream
 
 _QUEUE_ROWS = 2048
 
@@ -33,8 +34,12 @@ _QUEUE_ROWS = 2048
 class ParticleFlow(pl.Callback):
     """Takes a step of a flow after each training batch.
 
-    It logs `<name>/step_length`, `<name>/bandwidth` and `<name>/effective_size`. The bandwidth
-    "auto" anneals over the Trainer's run. A step that would give NaN is skipped with a warning.
+    The default flow goes at its own pace, and is done by the end of the Trainer's run at the
+    latest. It then keeps checking the target, and follows it if it moves. Each new `fit` starts the
+    flow afresh from where the particles are, and a resumed one goes on exactly.
+
+    It logs `<name>/step_length`, `<name>/bandwidth` and `<name>/effective_size`. A step that would
+    give NaN is skipped with a warning.
 
     Args:
         particles: the name of a `Particles` attribute of the model, which is the form to prefer.
@@ -44,16 +49,17 @@ class ParticleFlow(pl.Callback):
             of `training_step`'s output or of the batch, or else an attribute of the model. A
             function maps the batch to the target; but for `NadarayaWatson` and `SVGD` it is the
             log-density. A torch Distribution or `fl.Score` is a density too.
-        estimator, step_size, scheme, hook: as for `fl.flow`.
+        estimator, step_size, scheme, onto_rows, hook: as for `fl.flow`.
         every_n_batches: step after every so many batches, however gradients accumulate.
-        anneal_steps: anneal over this many steps instead of the Trainer's run. With neither, the
-            bandwidth falls as fast as the particles settle.
+        anneal_steps: anneal evenly over this many steps, however long the Trainer runs.
         queue_size: add recent target rows to each batch, up to this many in all; they are in the
             checkpoint. By default 2048 with the bandwidth "auto", and otherwise none.
-        gather: with a process group, use the target rows of all ranks, share the work among them,
-            and keep their particles equal.
+        gather: in a distributed run, use the target rows of all ranks, share the work among them,
+            and keep their particles equal. An error on one rank is raised on all.
+        process_group: the ranks that do so together; by default all of them.
         plot_every: every so many steps, send a picture to the logger, or else to a PNG file.
-        plot: a function from (points, target) to a matplotlib figure; by default a scatter plot.
+        plot: a function from (points, target) to a matplotlib figure; by default a grid of
+            images, or else a scatter plot coloured by class.
         name: for the logs and the checkpoint; by default the attribute's name, or "particles".
 
     Example:
@@ -76,10 +82,12 @@ class ParticleFlow(pl.Callback):
         step_size: float | Tensor | None = None,
         every_n_batches: int = 1,
         scheme: str | Scheme = "proximal",
+        onto_rows: bool = False,
         hook: Hook | None = None,
         anneal_steps: int | None = None,
         queue_size: int | None = None,
         gather: bool = True,
+        process_group: Any = None,
         plot_every: int | None = None,
         plot: Callable[..., Any] | None = None,
         name: str | None = None,
@@ -93,16 +101,21 @@ class ParticleFlow(pl.Callback):
         self.every_n_batches = count("every_n_batches", every_n_batches)
         self.anneal_steps = None if anneal_steps is None else count("anneal_steps", anneal_steps)
         self.plot_every = None if plot_every is None else count("plot_every", plot_every)
-        self._stepper = Stepper(estimator, check_step_size(step_size), scheme, shared=gather)
+        self._stepper = Stepper(
+            estimator,
+            check_step_size(step_size),
+            scheme,
+            onto_rows=onto_rows,
+            hurries=anneal_steps is None,
+            shared=ranks_of(gather, process_group),
+        )
         if queue_size is None:
             queue_size = _QUEUE_ROWS if self._stepper.anneals else 0
         self.queue_size = count("queue_size", queue_size, least=0)
         self._warned: set[str] = set()
         self._ready = False
         self._fixed: Samples | None = None  # a fixed target, on the device and from all ranks
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update({"_warned": set()} | stored)
+        self._checked: Any = None  # the same, as the stepper takes it
 
     @property
     def particles(self) -> Particles:
@@ -137,11 +150,14 @@ class ParticleFlow(pl.Callback):
         if self._attribute is not None:
             self._particles = targets.particles_of(pl_module, self._attribute)
         if stage == "fit":
-            _warn_of_lost_state(self, trainer, pl_module)
+            warn_of_lost_state(self, trainer, pl_module)
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         double = pl_module.dtype == torch.float64
         self.particles.to(pl_module.device, torch.float64 if double else None)
+        resumed = trainer.ckpt_path is not None or trainer.global_step or trainer.current_epoch
+        if not resumed and self.particles.record.state.steps >= (self.anneal_steps or 0):
+            self.particles.record = self.particles.record.restarted()
         self._prepare()
 
     def on_train_batch_end(
@@ -152,9 +168,9 @@ class ParticleFlow(pl.Callback):
         batch: Any,
         batch_idx: int,
     ) -> None:
-        course = self.particles._course
-        self.particles._course = replace(course, batches=course.batches + 1)
-        if (course.batches + 1) % self.every_n_batches:
+        record = self.particles.record
+        self.particles.record = record._replace(batches=record.batches + 1)
+        if (record.batches + 1) % self.every_n_batches:
             return
 
         def target() -> Any:
@@ -169,18 +185,31 @@ class ParticleFlow(pl.Callback):
 
         left = batches_left(trainer, batch_idx)
         left = None if left is None else left // self.every_n_batches
-        density = self._wants_density or self._is_density(self.target)
+        density = self._stepper.takes_scores or self._is_density(self.target)
         taken = self._step(target, density, self._has_fixed_target, left)
         if taken is None:
             return
         logs, goal = taken
         logs = {f"{self.name}/{key}": value for key, value in logs.items()}
         pl_module.log_dict(logs, on_step=True, on_epoch=False, batch_size=1)
-        steps = self.particles.steps
-        if self.plot_every and steps % self.plot_every == 0 and trainer.is_global_zero:
-            draw = self.plot or plots.scatter
-            figure = draw(self.particles.points, goal.points if isinstance(goal, Samples) else None)
-            log_figure(trainer, self.name, figure, steps)
+        if self.plot_every and self.particles.steps % self.plot_every == 0:
+            together(lambda: self._draw(trainer, goal), ranks=self._stepper.shared)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        record = self.particles.record
+        if trainer.fast_dev_run:  # type: ignore[attr-defined]
+            self.particles.record = record.restarted()
+        elif self._has_fixed_target or record.stream.queue is not None:
+            self._warn_of_ending(self._checked or record.stream.current(self._row_dim))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"format_version": FORMAT_VERSION, "_fixed": None, "_checked": None}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        stored = {"format_version": 1, "_warned": set(), "_checked": None} | stored
+        check_version(stored, "ParticleFlow")
+        vars(self).update(stored, _ready=False)
+        del self.format_version  # type: ignore[attr-defined]
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -211,30 +240,29 @@ class ParticleFlow(pl.Callback):
         return isinstance(self.target, Tensor | Samples)
 
     @property
-    def _wants_density(self) -> bool:
-        return self._stepper.estimator is not None and self._stepper.estimator.takes_scores
-
-    @property
     def _row_dim(self) -> int:
         return int(self._stepper.space is None and self.particles.points.ndim == 3)
 
     def _is_density(self, target: Any) -> bool:
         return isinstance(target, Distribution | Score) or (
-            self._wants_density and callable(target)
+            self._stepper.takes_scores and callable(target)
         )
 
     def _prepare(self) -> None:
         """Bring everything to the particles' device, and make the ranks agree."""
-        particles, shared = self.particles, world_size(self._stepper.shared) > 1
-        device = particles.points.device
+        particles, ranks = self.particles, self._stepper.shared
+        device, shared = particles.points.device, world_size(ranks) > 1
         if self.estimator is not None:
             self.estimator.to(device)
         if shared:
-            particles._samples = particles.samples.map(broadcast)
+            samples = particles.samples.map(lambda part: broadcast(part, ranks))
+            state = particles.record.state._replace(particles=samples)
+            particles.record = particles.record._replace(state=state)
             self._stepper.synchronise()
         if self._has_fixed_target:
             fixed = as_samples("target", self.target).to(device)
-            self._fixed = targets.without_copies(fixed, self._images) if shared else fixed
+            self._fixed = targets.without_copies(fixed, self._images, ranks) if shared else fixed
+            self._checked = self._stepper.fixed(particles.samples, self._fixed)
         self._ready = True
 
     @property
@@ -248,28 +276,28 @@ class ParticleFlow(pl.Callback):
         """One step, with `left` more to come; its logs and its target, or None if it is skipped."""
         if not self._ready:
             self._prepare()
-        particles, stepper = self.particles, self._stepper
-        course, before = particles._course, particles.points
+        particles, stepper, ranks = self.particles, self._stepper, self._stepper.shared
+        record, before = particles.record, particles.points
         if self.anneal_steps is not None:
-            left = max(self.anneal_steps - course.steps - 1, 0)
-        left = None if left is None else left + 1
-        state = State(
-            particles.samples, None, course.steps, left, course.progress, course.unrest, course.plan
-        )
-        queue = course.queue
+            left = self.anneal_steps - record.state.steps - 1
+        state = record.state._replace(left=None if left is None or left < 0 else left + 1)
+        streams = [record.stream]
         try:
-            if density:
-                target = find_target()
-            else:
-                target = self._fixed if fixed else self._batch_target(find_target)
-            if target is None:
-                raise NotFinite("the target is empty.")
-            if isinstance(target, Samples) and not fixed and self.queue_size:
-                queue = target = self._enqueue(target)
-                state = state._replace(plan=None) if self._outgrown(queue) else state
-            with once(self._warned):
-                state, move = stepper.step(stepper.refitted(state, target), target)
-            points = hooked(state, move, before, self.hook).particles.points
+            with once(self._warned), checking():
+                if density:
+                    shown = target = together(find_target, ranks=ranks)[0]
+                elif fixed:
+                    shown, target = self._fixed, self._checked
+                else:
+                    shown = target = self._batch_target(find_target)
+                if target is None:
+                    raise NotFinite("the target is empty.")
+                if isinstance(target, Samples) and not fixed:
+                    state, target = self._enqueued(state, target, streams)
+                    shown = target
+                state, info = stepper.step(stepper.refitted(state, target), target)
+            if self.hook is not None:
+                state = together(partial(hooked, state, info, before, self.hook), ranks=ranks)[0]
         except NotFinite as error:
             warnings.warn(
                 f"ParticleFlow skipped a step and left {self.name!r} as they were: {error}",
@@ -277,25 +305,19 @@ class ParticleFlow(pl.Callback):
             )
             return None
 
-        particles.points = broadcast(points) if world_size(stepper.shared) > 1 else points
-        particles._course = replace(
-            course,
-            steps=course.steps + 1,
-            progress=state.progress,
-            unrest=state.movement,
-            plan=state.plan,
-            queue=queue,
-        )
+        particles.record = record._replace(state=state, stream=streams[-1])
+        if world_size(ranks) > 1:
+            particles.points = broadcast(particles.points, ranks)
         change = (particles.points - before).nan_to_num().flatten(self._row_dim + 1)
         logs = {
             "step_length": change.norm(dim=-1).mean(),
-            "bandwidth": move.bandwidth.mean(),
-            "effective_size": move.effective_size.mean(),
+            "bandwidth": info.bandwidth.mean(),
+            "effective_size": info.effective_size.mean(),
         }
-        return logs, target
+        return logs, shown
 
     def _batch_target(self, find_target: Callable[[], Any]) -> Any:
-        device = self.particles.points.device
+        device, ranks = self.particles.points.device, self._stepper.shared
 
         def produce() -> Any:
             found = find_target()
@@ -304,44 +326,49 @@ class ParticleFlow(pl.Callback):
             sample = as_samples("target", found).to(device)
             return sample if sample.points.numel() else None
 
-        if world_size(self._stepper.shared) == 1:
+        if world_size(ranks) == 1:
             return produce()
-        return gather_samples("target", produce, device, images=self._images)[0]
+        return gather_samples("target", produce, device, images=self._images, ranks=ranks)[0]
 
-    def _enqueue(self, batch: Samples) -> Samples:
-        """The queue with this batch. While it fills, the plan is measured again now and then."""
+    def _enqueued(
+        self, state: State, batch: Samples, streams: list[Stream]
+    ) -> tuple[State, Samples]:
+        """The state and the target for this batch. Later versions of the queue join `streams`."""
         check_rows_finite("target", batch)
-        course = self.particles._course
-        dim = int(not self._images and batch.points.ndim == 3)
-        return latest(course.queue, batch, self.queue_size, dim)
+        dim, old = int(not self._images and batch.points.ndim == 3), streams[0]
+        rows, default = batch.points.shape[dim], self._stepper.is_default
+        if default and state.steps == 0 and self.queue_size < _QUEUE_ROWS:
+            warn_of_few_rows(state.particles, max(rows, self.queue_size))
+        if not self.queue_size:
+            return state._replace(drifting=True), batch
 
-    def _outgrown(self, queue: Samples) -> bool:
-        course = self.particles._course
-        dim = int(not self._images and queue.points.ndim == 3)
-        had = 0 if course.queue is None else course.queue.points.shape[dim]
-        full = queue.points.shape[dim] >= self.queue_size
-        return had < self.queue_size and (full or (course.steps + 1).bit_count() == 1)
+        stream = old.joined(batch, self.queue_size, dim)
+        streams.append(stream)
+        if default:
+            stream.watch(rows, dim, streams.append)
+        # While the queue fills, the annealing is planned again now and then.
+        full = stream.size(dim) >= self.queue_size
+        if old.size(dim) < self.queue_size and (full or (state.steps + 1).bit_count() == 1):
+            state = state._replace(plan=None)
+        return state._replace(drifting=stream.stale > 0), stream.current(dim)
+
+    @torch.no_grad()
+    def _warn_of_ending(self, target: Any) -> None:
+        way_out = "Train for more batches, or lower every_n_batches."
+        with once(self._warned):
+            self._stepper.warn_of_ending(self.particles.record.state, target, way_out)
+
+    def _draw(self, trainer: pl.Trainer, target: Any) -> None:
+        if not trainer.is_global_zero:
+            return
+        samples, steps = self.particles.samples, self.particles.steps
+        target = target if isinstance(target, Samples) else None
+        if self.plot is None:
+            figure = picture(samples, target, f"{self.name}, step {steps}", images=self._images)
+        else:
+            figure = self.plot(samples.points, None if target is None else target.points)
+        log_figure(trainer, self.name, figure, steps)
 
 
 def _as_particles(particles: Any) -> Particles:
     return particles if isinstance(particles, Particles) else Particles(particles)
-
-
-def _warn_of_lost_state(flow: ParticleFlow, trainer: pl.Trainer, module: nn.Module) -> None:
-    in_model = any(part is flow.particles for part in module.modules())
-    if not in_model and getattr(trainer.strategy, "_start_method", "popen") != "popen":
-        warnings.warn(
-            "Under spawn or fork, particles that the callback owns do not return to the main "
-            "process. Make them an fl.Particles attribute of the model, and pass its name.",
-            stacklevel=2,
-        )
-    callbacks = trainer.callbacks  # type: ignore[attr-defined]
-    later = callbacks[callbacks.index(flow) :]
-    if in_model and any(
-        base.__name__ == "WeightAveraging" for c in later for base in type(c).__mro__
-    ):
-        warnings.warn(
-            "List ParticleFlow after WeightAveraging, or load_from_checkpoint will return the "
-            "initial particles.",
-            stacklevel=2,
-        )

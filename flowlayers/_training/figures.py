@@ -1,9 +1,28 @@
-"""Sending a picture to a Trainer's loggers."""
+"""Drawing the particles, and sending a picture to a Trainer's loggers."""
 
 from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as pl
+
+from flowlayers import plots
+from flowlayers._base.samples import Samples
+
+_IMAGES = 60  # the most that a picture shows
+
+
+def picture(particles: Samples, target: Samples | None, title: str, *, images: bool) -> Any:
+    """A grid if the rows are `images` with two or three dimensions, and else a scatter plot."""
+    if images and particles.points.ndim in (3, 4):
+        shown = particles.points[:_IMAGES].nan_to_num()
+        if shown.ndim == 4 and shown.shape[1] != 3:
+            shown = shown.mean(1)
+        low, high = map(float, (shown if target is None else target.points.nan_to_num()).aminmax())
+        figure = plots.image_grid(shown, value_range=(low, max(high, low + 1e-12)))
+    else:
+        figure = plots.scatter(particles, target)
+    figure.axes[0].set_title(title)
+    return figure
 
 
 def log_figure(trainer: pl.Trainer, name: str, figure: Any, step: int) -> None:

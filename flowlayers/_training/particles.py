@@ -1,29 +1,16 @@
 """A module that owns particles, and everything a flow of them must remember."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from flowlayers._base.devices import working_dtype
-from flowlayers._base.queue import restored, stored
 from flowlayers._base.samples import Samples, as_samples, check_rows_finite
 from flowlayers._base.state import FORMAT_VERSION, check_version
-from flowlayers._flows.plan import Plan
-
-
-@dataclass(frozen=True)
-class Course:
-    """How far a `ParticleFlow` has taken the particles."""
-
-    batches: int = 0
-    steps: int = 0
-    progress: float = 0.0  # of the annealing, at the last step
-    unrest: float = 0.0  # of the last step
-    plan: Plan | None = None
-    queue: Samples | None = None
+from flowlayers._flows.state import State
+from flowlayers._training.record import Record, record_of
 
 
 class Particles(nn.Module):
@@ -47,71 +34,75 @@ class Particles(nn.Module):
         check_rows_finite("particles", start)
         copies = (t if t is None else t.detach().clone() for t in (start.weights, start.labels))
         points = start.points.detach().to(working_dtype(start.points), copy=True)
-        self._samples = Samples(points, *copies)
-        self._course = Course()
+        self.record = Record(State(Samples.unchecked(points, *copies)))  # kept by `ParticleFlow`
 
     @property
     def points(self) -> Tensor:
         """The current positions. A step replaces this tensor and never changes it in place."""
-        return self._samples.points
+        return self.samples.points
 
     @points.setter
     def points(self, points: Tensor) -> None:
         self._check_shape(as_samples("points", points).points)
-        self._samples = replace(self._samples, points=points.detach().to(self.points))
+        self._hold(self.samples.with_points(points.detach().to(self.points)))
 
     @property
     def samples(self) -> Samples:
         """The current positions with their weights and labels."""
-        return self._samples
+        return self.record.state.particles
 
     @property
     def steps(self) -> int:
         """How many steps they have taken."""
-        return self._course.steps
+        return self.record.earlier_steps + self.record.state.steps
 
     def forward(self) -> Tensor:
         """The current positions."""
         return self.points
 
     def get_extra_state(self) -> dict[str, Any]:
-        plan = self._course.plan
-        course = vars(self._course) | {
-            "plan": None if plan is None else plan._asdict(),
-            "queue": stored(self._course.queue),
+        return {
+            "format_version": FORMAT_VERSION,
+            **vars(self.samples),
+            "course": self.record.stored(),
         }
-        return {"format_version": FORMAT_VERSION, **vars(self._samples), "course": course}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         check_version(state, "Particles")
         self._check_shape(state["points"])
+        device = self.points.device
         points = state["points"].to(working_dtype(state["points"], self.points), copy=True)
-        self._samples = Samples(points, state["weights"], state["labels"]).to(self.points.device)
-        course = state["course"]
-        plan = None if course["plan"] is None else Plan(**course["plan"])
-        self._course = Course(**course | {"plan": plan, "queue": restored(course["queue"])})
+        samples = Samples.unchecked(points, state["weights"], state["labels"])
+        self.record = record_of(samples, state["course"], state["format_version"])
+        self._hold(samples.to(device))
 
     def extra_repr(self) -> str:
         return f"{tuple(self.points.shape)}, steps={self.steps}"
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the versioned state, not this class's private layout."""
-        rest = {k: v for k, v in vars(self).items() if k not in ("_samples", "_course")}
+        rest = {k: v for k, v in vars(self).items() if k != "record"}
         return rest | {"_stored": self.get_extra_state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         extra = state.pop("_stored")
         check_version(extra, "Particles")
         super().__setstate__(state)
-        self._samples = Samples(extra["points"])
+        self.record = Record(State(Samples(extra["points"])))
         self.set_extra_state(extra)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Particles":
         probe = fn(self.points.new_empty(0))
         dtype = probe.dtype if probe.dtype in (torch.float32, torch.float64) else self.points.dtype
-        moved = self._samples.to(probe.device)
-        self._samples = replace(moved, points=moved.points.to(dtype))
+        moved = self.samples.to(probe.device)
+        self._hold(moved.with_points(moved.points.to(dtype)))
         return super()._apply(fn, recurse)
+
+    def _hold(self, samples: Samples) -> None:
+        """Take these particles, and bring the scheme's memory to their device."""
+        state = self.record.state
+        memory = {name: t.to(samples.points.device) for name, t in (state.memory or {}).items()}
+        self.record = self.record._replace(state=state._replace(particles=samples, memory=memory))
 
     def _check_shape(self, points: Tensor) -> None:
         if points.shape != self.points.shape:

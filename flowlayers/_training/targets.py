@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.queue import select
-from flowlayers._base.ranks import gather_samples
+from flowlayers._base.ranks import Ranks, gather_samples
 from flowlayers._base.samples import Samples
 from flowlayers._training.particles import Particles
 
@@ -61,9 +61,11 @@ def from_function(function: Callable[[Any], Any], batch: Any) -> Any:
     return target
 
 
-def without_copies(fixed: Samples, images: bool) -> Samples:
+def without_copies(fixed: Samples, images: bool, ranks: Ranks) -> Samples:
     """A fixed target from all ranks: their shards together, or one copy if all hold the same."""
-    whole, shares = gather_samples("target", lambda: fixed, fixed.points.device, images=images)
+    whole, shares = gather_samples(
+        "target", lambda: fixed, fixed.points.device, images=images, ranks=ranks
+    )
     assert whole is not None
     dim = int(not images and whole.points.ndim == 3)
     parts = [select(whole, share, dim) for share in shares]

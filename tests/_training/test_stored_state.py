@@ -37,11 +37,11 @@ def test_a_version_1_checkpoint_resumes():
     loaded = Holder.load_from_checkpoint(FIXTURES / "checkpoint_v1.ckpt").particles
     assert torch.equal(loaded.points, stored["state_dict"]["particles._extra_state"]["points"])
     assert loaded.steps == 2
-    for resumed, unbroken in zip(
-        run(ckpt_path=FIXTURES / "checkpoint_v1.ckpt"), run(), strict=True
-    ):
+    # The default flow has changed since, so it goes on from there to the target's moments.
+    for resumed in run(ckpt_path=FIXTURES / "checkpoint_v1.ckpt"):
         assert resumed.steps == 4
-        torch.testing.assert_close(resumed.points, unbroken.points, atol=1e-2, rtol=0)
+        torch.testing.assert_close(resumed.points.mean(0), Y.mean(0), atol=0.1, rtol=0)
+        torch.testing.assert_close(resumed.points.std(0), Y.std(0), atol=0, rtol=0.15)
 
 
 def test_version_1_pickles_load():

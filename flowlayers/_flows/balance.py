@@ -1,0 +1,62 @@
+"""Weights under which every target row pulls equally hard, by one Sinkhorn update a step."""
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.groups import Group
+from flowlayers._base.ranks import even_shares, gather_rows, own
+from flowlayers._base.samples import Cloud
+from flowlayers._base.subsets import subset
+from flowlayers._flows.fitter import Fitter
+from flowlayers._flows.meeting import meet
+from flowlayers._ops.lattice import on_lattice
+from flowlayers._ops.local import LocalMoments
+from flowlayers._ops.pairs import Queries, rows_of
+
+_LARGEST = 20.0  # of a potential. More would chase lone outliers, and underflow other weights.
+
+
+def balanced(
+    fitter: Fitter, particles: Cloud, target: Cloud, potentials: Tensor, bandwidth: Tensor
+) -> tuple[Cloud, Cloud, Tensor]:
+    """Both samples with new weights, and the particles' next `potentials`, (batch, n, 2).
+
+    The first potential is that of the transport from the particles to the target. A row that few
+    particles are near gains weight by it until enough have come. The second is that of the
+    transport from the particles to themselves, so that equal samples stay at rest.
+    """
+
+    def answer(cloud: Cloud, others: Cloud) -> Tensor:
+        """The potential at the rows of `cloud`."""
+        values = -_log_mass(fitter, others, cloud, bandwidth)
+        return (values - cloud.average(values)).clamp(-_LARGEST, _LARGEST)
+
+    across, within = potentials.split(1, -1)
+    target = _tilted(target, answer(target, _tilted(particles, across)))
+    within = (within + answer(particles, _tilted(particles, within))) / 2  # Else it oscillates.
+    potentials = torch.cat([answer(particles, target), within], -1)
+    return _tilted(particles, within), target, potentials
+
+
+def _tilted(cloud: Cloud, potential: Tensor) -> Cloud:
+    weights = potential[..., 0].exp()
+    weights = weights if cloud.weights is None else weights * cloud.weights
+    return Cloud(cloud.points, weights / weights.sum(-1, keepdim=True))
+
+
+def _log_mass(fitter: Fitter, cloud: Cloud, at: Cloud, bandwidth: Tensor) -> Tensor:
+    """log Σ weight · kernel at the rows of `at`, (batch, k, 1), by the fit's own short cuts."""
+    if size := getattr(fitter.estimator, "subset", None):
+        cloud = subset(cloud, size)[0]
+    shares = even_shares(at.points.shape[1], fitter.shared)
+    queries = at.points[:, own(shares, fitter.shared)]
+    values = queries[..., :1]
+    if queries.shape[1]:
+        group = on_lattice(Group(cloud, at, queries, bandwidth), bandwidth)
+        unit = bandwidth[:, None, None]
+        rows = rows_of(group.particles._replace(points=group.particles.points / unit))
+        around = LocalMoments(Queries(group.queries / unit), rows, backend=fitter.estimator.backend)
+        values = around.log_mass[..., None]
+        values = values if group.read is None else group.read(values)
+    meet(fitter.shared)
+    return gather_rows(values, shares, 1, fitter.shared)

@@ -1,0 +1,286 @@
+"""The default flow to a sample.
+
+A check takes the affine map between the two samples, and asks whether they can still be told
+apart. If so, the flow anneals: it takes local steps with balanced weights, and holds the moments,
+until the bandwidth is at its end or the particles begin to copy target rows. It then judges the
+result and rests. A flow that is stepped further checks again now and then.
+
+All of it happens in units of the target's deviations, for each class on its own.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.devices import on_host, readable
+from flowlayers._base.groups import Group
+from flowlayers._base.notices import warn
+from flowlayers._base.samples import Cloud, Problem
+from flowlayers._flows.affine import affine_map, nearby_affine_map
+from flowlayers._flows.balance import balanced
+from flowlayers._flows.classes import Classes, classes_of
+from flowlayers._flows.comparison import discrepancy, distance_to, size_of, survey
+from flowlayers._flows.copying import COPYING, short_of_copies
+from flowlayers._flows.fitter import Fitter, described
+from flowlayers._flows.plan import Plan, bandwidths, column_scale, noise_for, rescaled
+from flowlayers._flows.schedules import first_progress
+from flowlayers._flows.state import Info, Match, State
+from flowlayers._flows.to_sample import local_field
+from flowlayers._ops.lattice import on_lattice
+
+_APART = 3.0  # Standard errors that tell samples apart. Small samples, which show less, need fewer.
+_SHORT = 6.0  # Standard errors that are worth a warning at the end.
+_SLIGHT = 0.3  # in deviations: an affine map that sampling alone could explain
+_STILL = 0.01  # in deviations: an affine map that need not be repeated at once
+_RETRIES = 16  # A hook or a feature map may undo part of a check. It is repeated this often.
+_REST = 10  # steps between checks
+_WIDEST = 0.5  # in radii. Wider kernels see only the moments, which already match.
+_BALANCED_UNTIL = 0.85  # of the annealing. A particle that set out later would stop between modes.
+_HELD_ABOVE = 0.3  # in deviations. Narrower steps do not shrink, and holding would displace modes.
+# In spacings, the median distance from a target row to the nearest other:
+_COPIES = 0.6  # Particles that end nearer than this to the rows get a warning.
+_LANDED = 0.12  # the last bandwidth of a flow that is to land on the rows
+
+
+class _Notes(NamedTuple):
+    """`Match.notes` for a group."""
+
+    potentials: Tensor  # (entries, k, 2)
+    active: Tensor  # (entries,), whether the class anneals
+    spacing: Tensor  # (entries,), 0 where copies are not to be avoided
+    gap: Tensor  # (entries,), what its last annealing left, and another would leave again
+
+    @staticmethod
+    def read(group: Group, columns: Tensor) -> "_Notes":
+        active, spacing, gap = group.particles.average(columns[..., 2:]).detach()[:, 0].unbind(-1)
+        return _Notes(columns[..., :2], active > 0.5, spacing, gap)
+
+    def columns(self) -> Tensor:
+        known = torch.stack([self.active.to(self.gap.dtype), self.spacing, self.gap], -1)
+        return torch.cat(
+            [self.potentials, known[:, None].expand(-1, self.potentials.shape[1], 3)], -1
+        )
+
+
+_WIDTH = 5  # of the columns
+
+
+@dataclass(frozen=True)
+class Matching:
+    """The rule. With `onto_rows` it never stops early, and anneals until it lands on the rows."""
+
+    onto_rows: bool = False
+
+    def __call__(
+        self, fitter: Fitter, problem: Problem, log_p: None, state: State
+    ) -> tuple[State, Info]:
+        match, points = state.match, problem.queries.points
+        resting = match is not None and match.phase == "rest"
+        due = match is None or (match.wait == 0 if resting else state.plan is None)
+        if match is not None and resting and not due:
+            state = state._replace(match=match._replace(wait=match.wait - 1), progress=1.0)
+            if not state.drifting:
+                return state, _unfitted(torch.zeros_like(points))
+
+        if due or state.plan is None:
+            scale = column_scale(problem)
+        else:
+            state = state._replace(plan=Plan(*(part.to(points) for part in state.plan)))
+            scale = state.plan.scale  # type: ignore[union-attr]
+        problem = rescaled(problem, problem.target.mean().detach(), scale)
+        if due:
+            state, info = self._check(fitter, problem, state, scale)
+        elif resting:
+            info = _follow(classes_of(problem))
+        elif match is not None and self._has_annealed(state, match):
+            state, info = self._judge(fitter, classes_of(problem), state, match)
+        else:
+            state, info = self._anneal(fitter, problem, classes_of(problem), state)
+        return state, info._replace(displacement=info.displacement * scale)
+
+    def _has_annealed(self, state: State, match: Match) -> bool:
+        return match.phase == "judge" or (state.movement == 0 and not self.onto_rows)
+
+    def _check(
+        self, fitter: Fitter, problem: Problem, state: State, scale: Tensor
+    ) -> tuple[State, Info]:
+        """Take the affine map, and start to anneal the classes that it does not match."""
+        classes, old = classes_of(problem), state.match
+        points, d = classes.queries, classes.queries.shape[-1]
+        blank = points.new_zeros(*points.shape[:2], _WIDTH)
+        stored = blank if old is None else old.notes.to(points)
+        noises, groups, parts = classes.parts(noise_for(problem)), [], []
+        for group, noise, columns in zip(
+            classes.groups, noises, classes.parts(stored), strict=True
+        ):
+            moved, notes = self._checked(group, noise, _Notes.read(group, columns))
+            groups.append(group._replace(particles=moved, queries=moved.points))
+            parts.append(torch.cat([moved.points - group.queries, notes.columns()], -1))
+        change, columns = classes.whole(parts, d + _WIDTH).split([d, _WIDTH], -1)
+        match = (
+            Match(columns.detach(), "rest") if old is None else old._replace(notes=columns.detach())
+        )
+
+        active, length = _read(fitter, [columns[..., 2].amax(), change.square().mean().sqrt()], 1.0)
+        if not active:
+            wait = 0 if length > _STILL and state.steps < _RETRIES else _REST
+            match = match._replace(phase="rest", wait=wait)
+            return state._replace(match=match, plan=None, progress=1.0), _unfitted(change)
+
+        n = problem.particles.points.shape[1]
+        particles = problem.particles._replace(points=(points + change)[:, :n])
+        start, end = bandwidths(problem._replace(particles=particles), groups)
+        plan = Plan(scale, (_WIDEST * start).maximum(end), end)
+        (sparse,) = _read(fitter, [(COPYING * columns[..., 3] > end[:, None]).any()], 1.0)
+        state = state._replace(
+            plan=plan,
+            match=match._replace(phase="anneal", sparse=bool(sparse)),
+            progress=state.progress if old and old.phase != "rest" else first_progress(state),
+        )
+        state, info = self._anneal(fitter, problem, classes._replace(groups=groups), state)
+        return state, info._replace(displacement=change + info.displacement)
+
+    def _checked(self, group: Group, noise: Tensor, notes: _Notes) -> tuple[Cloud, _Notes]:
+        before = group.particles
+        parted = before._replace(points=before.points + noise)
+        moved = before._replace(points=affine_map(parted, group.target)(parted.points))
+        target = survey(group.target, moved)
+        notes = notes._replace(
+            potentials=torch.zeros_like(notes.potentials),
+            spacing=torch.where(target.discrete & (not self.onto_rows), 0, target.spacing),
+        )
+        if self.onto_rows:
+            return moved, notes._replace(active=torch.ones_like(notes.active))
+
+        limit = (size_of(before, target.rows) / 20).log().clamp(0, _APART)
+        limit = torch.where(notes.gap > 0, limit.maximum(notes.gap + 2), limit)
+        gap = discrepancy(moved, target)
+        # Modes that hold slightly different shares of two samples are displaced by the map.
+        square = before.average((moved.points - before.points).square()).mean((1, 2))
+        doubtful = (square < _SLIGHT**2) & (gap > 0) & ~notes.active
+        if not on_host(doubtful) or doubtful.any():
+            earlier = discrepancy(before, target)
+            stays = doubtful & (earlier < limit) & (gap > earlier + 1)
+            moved = moved._replace(points=before.points.where(stays[:, None, None], moved.points))
+            gap = earlier.where(stays, gap)
+        return moved, notes._replace(active=notes.active | (gap > limit))
+
+    def _anneal(
+        self, fitter: Fitter, problem: Problem, classes: Classes, state: State
+    ) -> tuple[State, Info]:
+        """One local step for the classes that are active."""
+        plan, match, d = state.plan, state.match, classes.queries.shape[-1]
+        assert plan is not None and match is not None
+        bandwidth, parts = plan.bandwidth(state.progress), []
+        stored = classes.parts(match.notes.to(bandwidth))
+        for group, columns in zip(classes.groups, stored, strict=True):
+            notes, width = _Notes.read(group, columns), group.spread(bandwidth)
+            if self.onto_rows:
+                fall = (_LANDED * notes.spacing / group.spread(plan.end)).clamp_max(1)
+                width = width * torch.where(fall > 0, fall, 1) ** state.progress
+            change, size, potentials = _local_step(fitter, group, width, notes.potentials, state)
+            change = self._held(group, change, width, notes.spacing, state.drifting)
+            share, active = notes.active, notes.active
+            if match.sparse and not self.onto_rows:
+                change, share = short_of_copies(fitter, group, change, width, notes.spacing)
+                share, active = share * active, (share == 1) & active
+            notes = notes._replace(potentials=potentials, active=active)
+            parts.append(torch.cat([change * share[:, None, None], size, notes.columns()], -1))
+        change, size, columns = classes.whole(parts, d + 1 + _WIDTH).split([d, 1, _WIDTH], -1)
+        match = match._replace(notes=columns, phase="judge" if state.progress == 1 else "anneal")
+        info = described(change, size[..., 0], bandwidth, problem.particles)
+        return state._replace(match=match), info
+
+    def _held(
+        self, group: Group, change: Tensor, bandwidth: Tensor, spacing: Tensor, drifting: bool
+    ) -> Tensor:
+        """`change`, followed by a return to the target's mean and covariance.
+
+        In many dimensions a fit sees mostly the particle itself, and so pulls it inwards.
+        """
+        least = _HELD_ABOVE * group.target.variance().mean((1, 2)).sqrt()
+        if self.onto_rows:
+            least = least.maximum(COPYING * spacing / 3)
+        holds = bandwidth > (0 if drifting else least)
+        if on_host(holds) and not holds.any():
+            return change
+        moved = group.particles._replace(points=group.queries + change)
+        held = nearby_affine_map(moved, group.target)(moved.points) - group.queries
+        return held.where(holds[:, None, None], change)
+
+    def _judge(
+        self, fitter: Fitter, classes: Classes, state: State, match: Match
+    ) -> tuple[State, Info]:
+        """Measure where the annealing has ended, and move nothing."""
+        assert state.plan is not None
+        points, parts = classes.queries, []
+        gaps, ratios = [points.new_zeros(1)], [points.new_ones(1)]
+        stored = classes.parts(match.notes.to(points))
+        for group, columns in zip(classes.groups, stored, strict=True):
+            notes, target = _Notes.read(group, columns), survey(group.target, group.particles)
+            present = group.mass > 0
+            gaps.append(discrepancy(group.particles, target) * present)
+            sparse = (COPYING * notes.spacing > group.spread(state.plan.end)) & present
+            ratio = distance_to(group.target, group.particles) / notes.spacing
+            ratios.append(ratio.where(sparse & (not self.onto_rows), 1))
+            parts.append(notes._replace(active=torch.zeros_like(sparse), gap=gaps[-1]).columns())
+        gap, nearness = _read(fitter, [torch.cat(gaps).amax(), torch.cat(ratios).amin()], 1.0)
+        match = Match(classes.whole(parts, _WIDTH).detach(), "rest", _REST, False, gap, nearness)
+        state = state._replace(match=match, plan=None, progress=1.0)
+        return state, _unfitted(torch.zeros_like(points))
+
+
+def warn_of_ending(match: Match, way_out: str) -> None:
+    """Say if a judged flow has ended short of its target, or on copies of the target's rows."""
+    if match.gap > _SHORT:
+        warn(
+            "short",
+            "The flow has ended short of its target: the particles can still be told from it, by "
+            f"{match.gap:.0f} standard errors. {way_out} If the target has too few rows for its "
+            "dimensions, use a FeatureSpace, or pass onto_rows=True to land on its rows.",
+        )
+    if match.nearness < _COPIES:
+        warn(
+            "copies",
+            "The flow has ended on near-copies of the target's rows: the particles are "
+            f"{match.nearness:.2f} times as far from them as those rows are from one another. Use "
+            "more target rows or a FeatureSpace. If copies are wanted, pass onto_rows=True.",
+        )
+
+
+def _local_step(
+    fitter: Fitter, group: Group, bandwidth: Tensor, potentials: Tensor, state: State
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The change and the effective size at the group's queries, and the next potentials."""
+    ours, theirs = group.particles, group.target
+    if state.progress < _BALANCED_UNTIL:
+        ours, theirs, potentials = balanced(fitter, ours, theirs, potentials, bandwidth)
+    problem = Problem(ours, theirs, Cloud(group.queries))
+    groups = [on_lattice(part, bandwidth) for part in fitter.groups(problem, state.steps)]
+    if isinstance(fitter.step_size, Tensor) and fitter.step_size.numel() > 1:
+        fitter = fitter._replace(step_size=group.spread(fitter.step_size))
+    change, size = local_field(fitter, problem, groups, bandwidth)
+    return change, size[..., None], potentials
+
+
+def _follow(classes: Classes) -> Info:
+    """Keep up with a drifting target between checks."""
+    changes = [
+        nearby_affine_map(group.particles, group.target)(group.queries) - group.queries
+        for group in classes.groups
+    ]
+    return _unfitted(classes.whole(changes, classes.queries.shape[-1]))
+
+
+def _unfitted(change: Tensor) -> Info:
+    zeros = change.new_zeros(len(change))
+    return Info(change, zeros, zeros, zeros)
+
+
+def _read(fitter: Fitter, values: list[Tensor], otherwise: float) -> list[float]:
+    """Scalars that decide what comes next. `otherwise` stands in where there are no values."""
+    if not readable(values[0]):
+        return [otherwise] * len(values)
+    return fitter.agreed(torch.stack([value.detach().float() for value in values])).tolist()
