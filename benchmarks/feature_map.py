@@ -13,10 +13,12 @@ import numpy as np
 import torch
 
 import flowlayers as fl
+from benchmarks.tables import store
 
 SEEDS = range(5)
 ROWS = 5000
 FEW_ROWS = 1000  # An iteration of POT's solver takes a time cubic in the rows.
+JUDGED = 2000  # So does the exact W2.
 LINKS = {"sin x": torch.sin, "cos x": torch.cos, "cos 2x": lambda x: torch.cos(2 * x)}
 HIDDEN = "hidden"  # cos 2x with the particles' mean and covariance, in a random plane
 
@@ -79,13 +81,14 @@ def trial(method, name, d, seed):
 
 
 def angles():
-    names = [*LINKS, HIDDEN]
-    print(f"| | d | {' | '.join(names)} | Longest, CPU s |\n|---|---|---|---|---|---|---|")
+    names, rows = [*LINKS, HIDDEN], []
     for label, (method, widths) in METHODS.items():
         for d in widths:
             trials = torch.tensor([[trial(method, n, d, seed) for seed in SEEDS] for n in names])
-            cells = " | ".join(f"{angle:.1f}°" for angle in trials[..., 0].median(1).values)
-            print(f"| {label} | {d} | {cells} | {trials[..., 1].max():.1f} |", flush=True)
+            medians = dict(zip(names, trials[..., 0].median(1).values.tolist(), strict=True))
+            longest = {"Longest, CPU s": float(trials[..., 1].max())}
+            rows.append({"Angle, degrees": label, "d": d, **medians, **longest})
+    store("feature_angles", rows, dict.fromkeys([*names, *longest], ".1f"))
 
 
 def w2(first, second):
@@ -96,10 +99,8 @@ def w2(first, second):
 
 
 def flows(d=30, steps=10):
-    print(
-        '| g | Start | Whole space | Whole space, "median" | Learned plane | The target itself '
-        "| Largest move outside |\n|---|---|---|---|---|---|---|"
-    )
+    titles = ["Start", "Whole space", 'Whole space, "median"', "Learned plane", "The target itself"]
+    lines = []
     for name in LINKS:
         rows, outside = [], 0.0
         for seed in SEEDS[:3]:
@@ -107,21 +108,22 @@ def flows(d=30, steps=10):
             plane, fresh = fitted(particles, target), problem(name, d, 100 + seed)[1]
             estimators = None, fl.LocalLinear(bandwidth="median"), fl.FeatureSpace(None, plane)
             ends = [fl.flow(particles, target, each, steps=steps) for each in estimators]
-            rows.append([w2(plane(x), plane(fresh)) for x in (particles, *ends, target)])
+            samples = (particles, *ends, target)
+            rows.append([w2(plane(x[:JUDGED]), plane(fresh[:JUDGED])) for x in samples])
             move = ends[-1] - particles
-            outside = max(outside, (move - plane(move) @ plane.basis.T).abs().max())
-        cells = " | ".join(f"{median(column):.2f}" for column in zip(*rows, strict=True))
-        print(f"| {name} | {cells} | {outside:.0e} |", flush=True)
+            outside = max(outside, float((move - plane(move) @ plane.basis.T).abs().max()))
+        medians = dict(zip(titles, map(median, zip(*rows, strict=True)), strict=True))
+        lines.append({"g": name, **medians, "Largest move outside": outside})
+    store("feature_flows", lines, dict.fromkeys(titles, ".2f") | {"Largest move outside": ".0e"})
 
 
 def memory(d=784):
     _, seconds = trial(METHODS["`fit`"][0], "cos x", d, 0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts in kB.
-    print(f"A fit at d = {d}: {seconds:.0f} CPU s, and {peak:.2f} GB for the whole process.")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts KiB.
+    store("feature_memory", [{"d": d, "CPU s": seconds, "Peak memory, GB": peak}], {"CPU s": ".0f"})
 
 
 if __name__ == "__main__":
     for part in (memory, angles, flows):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()
-            print()

@@ -16,6 +16,7 @@ import torch
 from torch import nn
 
 from benchmarks.quality import nearest_distance
+from benchmarks.tables import store
 from examples import mnist_features as learned
 from examples.paper import mnist as paper
 
@@ -115,17 +116,21 @@ def main():
     print(f"The judge's accuracy: {(judge(held).argmax(1) == held_classes).float().mean():.1%}\n")
 
     results = [*samples_of(digits, cache), ("Real digits", digits[:SAMPLES], 0)]
-    print("| | Fréchet distance | Classes 0 to 9, % | To training | From held-out | CPU s |")
-    print("|---|---|---|---|---|---|")
+    rows, classes = [], []
     for name, sample, seconds in results:
         shares = 100 * judge(sample).argmax(1).bincount(minlength=10) / len(sample)
-        fresh = held if name == "Real digits" else sample
-        print(
-            f"| {name} | {frechet(judge[:-1](sample), judge[:-1](held)):.0f} "
-            f"| {' '.join(f'{share:.0f}' for share in shares)} "
-            f"| {nearest_distance(fresh, digits):.2f} "
-            f"| {nearest_distance(held, sample):.2f} | {seconds:.0f} |"
+        classes.append({"Share, %": name} | {str(i): s for i, s in enumerate(shares.tolist())})
+        rows.append(
+            {
+                "Images": name,
+                "Fréchet distance": float(frechet(judge[:-1](sample), judge[:-1](held))),
+                "To training": nearest_distance(held if name == "Real digits" else sample, digits),
+                "From held-out": nearest_distance(held, sample),
+                "CPU s": seconds,
+            }
         )
+    store("mnist_features", rows, {"Fréchet distance": ".0f", "CPU s": ".0f"})
+    store("mnist_classes", classes, dict.fromkeys("0123456789", ".0f"))
     draw(results, cache / "mnist.png")
 
 

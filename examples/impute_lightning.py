@@ -57,7 +57,7 @@ def main() -> None:
     missing = torch.rand(truth.shape) < 0.5
 
     model = Classifier(complete, truth.masked_fill(missing, torch.nan), train_labels)
-    start = model.filled.points
+    start = model.filled.points.clone()
     trainer = L.Trainer(
         max_epochs=1 if args.quick else 20,
         devices=1,

@@ -12,6 +12,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from lightning import Fabric
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
@@ -44,20 +45,24 @@ def layers(a, b, c, d):
     return nn.Linear(a, b), nn.SiLU(), nn.Linear(b, c), nn.SiLU(), nn.Linear(c, d)
 
 
+def noise(*shape, like):
+    return torch.randn(shape, device=like.device)
+
+
 def train(module, loss_of, digits, batch_size, steps, weight_decay=0.0):
     """Minimise `loss_of(batch)`, and return the module frozen."""
     optimizer = torch.optim.AdamW(module.parameters(), weight_decay=weight_decay, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 4e-3, total_steps=steps)
     for _ in range(steps):
         optimizer.zero_grad()
-        loss_of(digits[torch.randint(len(digits), (batch_size,))]).backward()
+        loss_of(digits[torch.randint(len(digits), (batch_size,), device=digits.device)]).backward()
         optimizer.step()
         schedule.step()
     return module.eval().requires_grad_(False)
 
 
 def learn_features(digits, steps=4000):
-    features = Features()
+    features = Features().to(digits.device)
 
     def loss(batch):  # Noise and weight decay make the Jacobian smooth.
         code = features.encoder(batch + 0.3 * torch.randn_like(batch))
@@ -83,12 +88,12 @@ def train_generator(digits, features, steps=3000):
         nn.ReLU(),
         nn.ConvTranspose2d(16, 1, 4, stride=2, padding=1),
         nn.Sigmoid(),
-    ).to(memory_format=torch.channels_last)
+    ).to(digits.device, memory_format=torch.channels_last)
     nn.init.constant_(generator[-2].bias, -2.0)  # Most pixels are dark.
     flow_loss = fl.FlowLoss(fl.FeatureSpace(None, features))
 
     def loss(batch):
-        return flow_loss(generator(torch.randn(len(batch), CODE)), batch)
+        return flow_loss(generator(noise(len(batch), CODE, like=batch)), batch)
 
     return train(generator, loss, features.denoise(digits), 256, steps)
 
@@ -111,23 +116,24 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--output", type=Path, default=Path("outputs"))
     args = parser.parse_args()
-    digits, n, length = load(args.data), 2000, {}
+    digits, n, length = load(args.data).to(Fabric(devices=1).device), 2000, {}
     if args.quick:
         digits, n, length = digits[::20], 49, {"steps": 2}
 
     torch.manual_seed(0)
     features = learn_features(digits, **length)
     # Random sums of the centred digits are Gaussian, with the digits' covariance.
-    sums = torch.tensordot(torch.randn(n, len(digits)), digits - digits.mean(0), dims=1)
+    sums = torch.tensordot(noise(n, len(digits), like=digits), digits - digits.mean(0), dims=1)
     start = (digits.mean(0) + sums / len(digits) ** 0.5).clamp(0, 1)
     panels = {
         "Gaussian start": start,
         "Flow in feature space": feature_flow(start, digits, features, **length),
-        "Generator": train_generator(digits, features, **length)(torch.randn(n, CODE)),
+        "Generator": train_generator(digits, features, **length)(noise(n, CODE, like=digits)),
     }
     figure, axes = plt.subplots(1, 3, figsize=(10, 3.7), layout="tight")
     for axis, (title, images) in zip(axes, panels.items(), strict=True):
-        axis.imshow(images[:49].view(7, 7, 28, 28).transpose(1, 2).reshape(196, 196), cmap="gray")
+        grid = images[:49].cpu().reshape(7, 7, 28, 28).transpose(1, 2).reshape(196, 196)
+        axis.imshow(grid, cmap="gray")
         axis.set(title=title, xticks=[], yticks=[])
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "mnist_features.png", dpi=90)

@@ -61,13 +61,9 @@ def logistic_mlp(x, y, at, steps):
     return slope(net, at)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default="outputs")
-    parser.add_argument("--quick", action="store_true", help="small samples")
-    options = parser.parse_args()
-    n, seeds, steps = (150, 2, 5) if options.quick else (5000, 8, 2000)
-    methods = {
+def methods(steps=2000):
+    """Each maps particles, a target and query points to the field there."""
+    return {
         "local linear": fl.LocalLinear(),
         "local linear, the paper's criterion": fl.LocalLinear(
             bandwidth=fl.CrossValidation("variational")
@@ -78,16 +74,30 @@ def main():
         "logistic MLP": lambda x, y, at: logistic_mlp(x, y, at, steps),
     }
 
+
+def trial(method, n, seed):
+    """The query points, the true and the estimated field there, and the relative squared error."""
+    torch.manual_seed(seed)
+    x, y, at = Q.sample((n, 1)), P.sample((n, 1)), Q.sample((1000, 1)).sort(0).values
+    truth, field = slope(lambda z: P.log_prob(z) - Q.log_prob(z), at), method(x, y, at)
+    return at, truth, field, (field - truth).square().sum() / truth.square().sum()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default="outputs")
+    parser.add_argument("--quick", action="store_true", help="small samples")
+    options = parser.parse_args()
+    n, seeds, steps = (150, 2, 5) if options.quick else (5000, 8, 2000)
+
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     curves, bars = figure.subplots(1, 2)
     print("| Method | Relative squared error | Median |\n|---|--:|--:|")
-    for name, method in methods.items():
+    for name, method in methods(steps).items():
         errors = []
         for seed in range(seeds):
-            torch.manual_seed(seed)
-            x, y, at = Q.sample((n, 1)), P.sample((n, 1)), Q.sample((1000, 1)).sort(0).values
-            truth, field = slope(lambda z: P.log_prob(z) - Q.log_prob(z), at), method(x, y, at)
-            errors.append((field - truth).square().sum() / truth.square().sum())
+            at, truth, field, error = trial(method, n, seed)
+            errors.append(error)
         mean, error = torch.stack(errors).mean(), torch.stack(errors).std() / seeds**0.5
         bars.barh(name, mean, xerr=error, color=curves.plot(at, field, linewidth=1)[0].get_color())
         print(f"| {name} | {mean:.3f} ± {error:.3f} | {torch.stack(errors).quantile(0.5):.3f} |")

@@ -12,6 +12,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from lightning import Fabric
 
 import flowlayers as fl
 
@@ -36,7 +37,7 @@ def gaussian_start(digits: torch.Tensor, n: int) -> torch.Tensor:
 
 
 def fifth_of_median_distance(particles, target, progress):
-    return torch.pdist(particles.points[0, :500]).median() / 5
+    return float(torch.pdist(particles.points[0, :500].cpu()).median()) / 5
 
 
 def pixel_flow(particles, digits, divergence, subset=1000, steps=100):
@@ -58,14 +59,16 @@ def main() -> None:
 
     torch.manual_seed(0)
     digits = load(args.data)
-    start = gaussian_start(digits, args.particles)
+    device = Fabric(devices=1).device
+    start, digits = gaussian_start(digits, args.particles).to(device), digits.to(device)
     panels = {"Gaussian start": start} | {
         divergence: pixel_flow(start, digits, divergence, args.subset, args.steps)
         for divergence in ("forward_kl", "backward_kl")
     }
     figure, axes = plt.subplots(1, 3, figsize=(10, 3.7), layout="tight")
     for axis, (title, images) in zip(axes, panels.items(), strict=True):
-        axis.imshow(images[:49].view(7, 7, 28, 28).transpose(1, 2).reshape(196, 196), cmap="gray")
+        grid = images[:49].cpu().reshape(7, 7, 28, 28).transpose(1, 2).reshape(196, 196)
+        axis.imshow(grid, cmap="gray")
         axis.set(title=title, xticks=[], yticks=[])
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "mnist.png", dpi=90)

@@ -73,7 +73,7 @@ class Column:
         if kind in TIMES:
             cells = _times(values, kind, self.dtype)
         elif self.is_integer:
-            limits = np.iinfo(self.cells.dtype if len(self.cells) else str(self.dtype).lower())
+            limits = np.iinfo(str(self.source.dtype).lower().replace("128", "64"))
             cells = [min(max(round(value), limits.min), limits.max) for value in values.tolist()]
         elif self.dtype == nw.Boolean and self.kinds:
             cells = values > 0.5
@@ -135,6 +135,7 @@ def _read(series: nw.Series) -> tuple[np.ndarray, np.ndarray]:
     plain = (
         dtype.is_integer() or dtype.is_float() or dtype in (nw.Boolean, nw.Datetime, nw.Duration)
     )
+    plain = plain and dtype not in (nw.Int128, nw.UInt128)  # NumPy has none so wide.
     cells = observed.to_numpy() if plain else _objects(observed.to_list())
     gaps = null.to_numpy().astype(bool)
     if cells.dtype.kind == "f":  # NaN, where a library keeps it apart from its null

@@ -182,7 +182,8 @@ class FlowImputer(TableTransformer):
             seed = zlib.crc32(numbers.tobytes(), self._state["seed"])
             filled = imputer.draw(torch.from_numpy(numbers), draws, seed, self.progress)
         bounds = self._state["bounds"].numpy()
-        untouched = sorted(set(range(len(table.names))) - {field.position for field in fields})
+        counted = {field.position for field in fields if field.levels is None}
+        untouched = sorted(set(range(len(table.names))) - counted)
         results = (write(table, fields, cells, bounds, bool(draws)) for cells in filled.numpy())
         return [in_library(result, self._library(), untouched) for result in results]
 

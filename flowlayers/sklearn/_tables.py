@@ -73,7 +73,7 @@ class Table:
             dtype = np.result_type(*(c.cells.dtype for c in self.columns)) if floats else object
             array = np.full(self.frame.shape, np.nan, dtype)
             for j, column in enumerate(self.columns):
-                kept = j in untouched and column.kinds != {"number"}
+                kept = j in untouched and bool(column.kinds & TIMES)
                 cells = column.source.drop_nulls().to_list() if kept else column.numbers()
                 array[~column.gaps, j] = np.fromiter(cells, object) if kept else cells
         if array.dtype == object and kinds_of(array.ravel()) <= {"number", "boolean"}:
@@ -100,7 +100,8 @@ def read_rows(name: str, rows: Any) -> np.ndarray:
     if isinstance(rows, Tensor):
         rows = (rows.float() if rows.dtype == bfloat16 else rows).numpy(force=True)
     elif names_of(rows) is not None and len(rows):
-        rows = _numbers(name, Table(rows))
+        frame = _frame(rows)
+        rows = frame.to_numpy() if _one_block(frame) else _numbers(name, Table(rows))
     array = check_array(
         rows,
         dtype=[np.float64, np.float32, np.float16],
@@ -130,6 +131,8 @@ def write_rows(rows: np.ndarray, like: Any, library: str) -> Any:
     """
     if library == "default" or (names := names_of(like)) is None:
         return rows
+    if library != "pyarrow" and _one_block(_frame(like)):
+        return rows  # Scikit-learn names them.
     table, sources = Table(like), {}
     for j, old in enumerate(column.source for column in table.columns):
         if table.in_pandas and old.dtype.is_float():  # Which keeps a nullable or Arrow dtype.
@@ -157,6 +160,15 @@ def _frame(table: Any) -> nw.DataFrame:
     if 0 in frame.shape:
         raise ValueError(f"X needs at least one row and one column; got shape {frame.shape}.")
     return frame
+
+
+def _one_block(frame: nw.DataFrame) -> bool:
+    """Whether one array of floats keeps its dtypes. Wide tables are then read in one go."""
+    if frame.implementation.is_pandas_like():
+        dtypes = set(frame.to_native().dtypes)
+        plain = all(isinstance(t, np.dtype) and t.kind in "biuf" for t in dtypes)
+        return plain and (len(dtypes) == 1 or all(t.kind != "f" or t == float for t in dtypes))
+    return set(frame.schema.dtypes()) in ({nw.Float32()}, {nw.Float64()})
 
 
 def _array(table: Any) -> np.ndarray:
