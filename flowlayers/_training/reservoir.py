@@ -73,15 +73,9 @@ class TwoSampleMetric(Metric):
         """Plot one value or a sequence of them, by default the current one: (figure, axes)."""
         return self._plot(val, ax)
 
-    def sync(
-        self,
-        dist_sync_fn: Any = None,
-        process_group: Any = None,
-        should_sync: bool = True,
-        distributed_available: Any = None,
-    ) -> None:
+    def sync(self, *args: Any, should_sync: bool = True, **kwargs: Any) -> None:
         """Let `compute` gather. Torchmetrics' own gathering aborts when a rank has no rows."""
-        group = self.process_group if process_group is None else process_group
+        group = kwargs.get("process_group") or self.process_group
         self._gathering = ranks_of(world_size(should_sync) > 1, group)
 
     def unsync(self, should_unsync: bool = True) -> None:
