@@ -21,7 +21,7 @@ class Holder(pl.LightningModule):
         self.history = []
 
     def training_step(self, batch):
-        self.history.append(self.particles.points[:16])
+        self.history.append(self.particles.points[:16].cpu())
 
     def configure_optimizers(self):
         return None
@@ -35,6 +35,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default="outputs")
     parser.add_argument("--quick", action="store_true", help="a few steps only")
+    fastest = "triton" if torch.cuda.is_available() else "fused"
+    parser.add_argument("--backend", default=fastest, help="by default Triton, given a CUDA device")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="lightning")
     torch.manual_seed(0)
@@ -44,7 +46,7 @@ def main():
     noise = torch.randn(len(held_out), 64)
 
     model = Holder(noise)
-    flow = fl.ParticleFlow("particles", train, fl.LocalLinear(backend="fused"))
+    flow = fl.ParticleFlow("particles", train, fl.LocalLinear(backend=options.backend))
     trainer = pl.Trainer(
         callbacks=[flow], max_epochs=1, devices=1, logger=False, enable_checkpointing=False
     )
@@ -60,7 +62,7 @@ def main():
     ):
         print(f"{name:33}{nearest(rows, held_out):13.2f}{nearest(held_out, rows):15.2f}{far:18.2f}")
 
-    history = [*model.history, model.particles.points[:16]]
+    history = [*model.history, moved[:16]]
     frames = [history[round(f * (len(history) - 1))] for f in (0, 0.4, 0.7, 0.8, 0.87, 0.93, 1)]
     options.output.mkdir(parents=True, exist_ok=True)
     figure = plots.image_grid(torch.cat(frames), columns=16)

@@ -1,15 +1,20 @@
+import importlib.util
 import logging
 import os
 
 import pytest
 import torch
-from hypothesis import settings
 
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
 torch.set_num_threads(1)
 logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=15)
-settings.load_profile("seeded")
+if importlib.util.find_spec("hypothesis"):  # `make test-gpu` does without it.
+    from hypothesis import settings
+
+    settings.register_profile(
+        "seeded", derandomize=True, database=None, deadline=None, max_examples=15
+    )
+    settings.load_profile("seeded")
 
 PRESENT = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
 if not PRESENT["cuda"]:  # Triton reads this when it is first imported.

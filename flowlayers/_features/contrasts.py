@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from flowlayers._base.devices import widened
 from flowlayers._base.groups import split
 from flowlayers._base.samples import Cloud, Problem, Samples
 from flowlayers._base.subsets import subset
@@ -62,7 +63,7 @@ def principal_whitening(contrasts: list[Contrast], fewest: int) -> tuple[Tensor,
     Axes without spread are left out. So are the lesser axes of a sample with few rows, down to
     `fewest`. No d × d matrix is formed unless there are d rows.
     """
-    rows = torch.cat([c.points.double() * (c.masses.abs()[:, None] / 2).sqrt() for c in contrasts])
+    rows = torch.cat([widened(c.points) * (c.masses.abs()[:, None] / 2).sqrt() for c in contrasts])
     spread = torch.linalg.vector_norm(rows, dim=0)
     scale = torch.where(spread > 0, 1 / spread, 0)
     _, lengths, axes = torch.linalg.svd(rows.mul_(scale), full_matrices=False)

@@ -7,7 +7,15 @@ from torch import Tensor, nn
 
 from flowlayers._base.checks import count
 from flowlayers._base.densities import is_density
-from flowlayers._base.devices import exact, noise_like, readable, result_dtype, working_dtype
+from flowlayers._base.devices import (
+    exact,
+    matmul,
+    noise_like,
+    readable,
+    result_dtype,
+    widened,
+    working_dtype,
+)
 from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_cloud, check_problem
 from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
 from flowlayers._base.subsets import pool
@@ -69,7 +77,7 @@ class DensityRatioPreservingMap(VersionedModule):
         self._check_points("points", as_samples("points", points).points)
         with exact(points.device):
             basis = self._basis_in(points.dtype)
-            return (points.to(basis.dtype) @ basis).to(result_dtype(points))
+            return matmul(points.to(basis.dtype), basis).to(result_dtype(points))
 
     @torch.no_grad()
     def fit(
@@ -115,7 +123,7 @@ class DensityRatioPreservingMap(VersionedModule):
                 start = None if start is None else unwhiten @ start[:, :size]
                 basis, kept[:size] = learn_basis(contrasts, size, start, steps, progress)
                 directions[:, :size], kept[size:] = whiten @ basis, kept[size - 1]
-            self.weight.copy_(orthonormal(directions.double()))
+            self.weight.copy_(orthonormal(directions))
             self.held_out_divergence.copy_(kept)
         return self
 
@@ -134,7 +142,9 @@ class DensityRatioPreservingMap(VersionedModule):
                 self._basis_in(problem.target.points.dtype),
                 problem.target.mean().detach(),
             )
-            sides = [c._replace(points=(c.points - centre).to(basis) @ basis) for c in problem[:2]]
+            sides = [
+                c._replace(points=matmul((c.points - centre).to(basis), basis)) for c in problem[:2]
+            ]
             ours, theirs = _whitened(*sides)
             log_ratio = torch.cat([_log_ratio(ours, theirs, at) for at in (ours, theirs)], 1)
             masses = torch.cat([-ours.masses(), theirs.masses()], 1)
@@ -197,18 +207,18 @@ def _whitened(*sides: Cloud) -> list[Cloud]:
     pooled = pool(*sides)
     mean, variance = pooled.mean(), pooled.variance()
     scale = torch.where(variance > 0, variance, 1).rsqrt()
-    rows = (pooled.points - mean) * scale
+    rows = widened((pooled.points - mean) * scale)
     correlation = rows.mT @ (pooled.masses()[..., None] * rows)
     identity = torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
     root = torch.linalg.cholesky_ex(correlation + _LEAST_VARIANCE * identity, upper=True)[0]
     matrix = scale.mT * torch.linalg.solve_triangular(root, identity, upper=True)
-    return [side._replace(points=(side.points - mean) @ matrix) for side in sides]
+    return [side._replace(points=matmul(side.points - mean, matrix)) for side in sides]
 
 
 def _log_ratio(particles: Cloud, target: Cloud, at: Cloud) -> Tensor:
     """The fitted log p/q at `at`, (batch, n). Its gradient there is the fitted slope."""
     with torch.no_grad():
-        ours, theirs, queries = (Samples(*cloud) for cloud in (particles, target, at))
+        ours, theirs, queries = (Samples.unchecked(*cloud) for cloud in (particles, target, at))
         fit = LocalLinear(bandwidth=bandwidth_rule).estimate(ours, theirs, queries)
     assert fit.log_ratio is not None
     return fit.log_ratio + (fit.velocity * (at.points - at.points.detach())).sum(-1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from flowlayers._base.devices import widened
 from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import Samples, check_cloud
 from flowlayers._estimators.bandwidth import median_bandwidth
@@ -55,8 +56,8 @@ def learn_basis(
 
 def orthonormal(matrix: Tensor) -> Tensor:
     """Gram-Schmidt on the columns: Q of the QR decomposition whose R has a positive diagonal."""
-    q, r = torch.linalg.qr(matrix)
-    return torch.where(r.diagonal() < 0, -q, q)
+    q, r = torch.linalg.qr(widened(matrix))
+    return torch.where(r.diagonal() < 0, -q, q).to(matrix.dtype)
 
 
 def bandwidth_rule(particles: Samples, target: Samples | None, progress: float) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from flowlayers._base.devices import widened
 from flowlayers._features.contrasts import Contrast
 from flowlayers._ops.hermite import hermite_products
 
@@ -24,7 +25,7 @@ def candidate_bases(contrasts: list[Contrast], size: int) -> list[Tensor]:
 
 def eigenvectors(matrix: Tensor) -> Tensor:
     """The eigenvectors of a symmetric matrix, as columns, largest eigenvalue first."""
-    return torch.linalg.eigh(matrix.double()).eigenvectors.flip(-1).to(matrix.dtype)
+    return torch.linalg.eigh(widened(matrix)).eigenvectors.flip(-1).to(matrix.dtype)
 
 
 def _tame(points: Tensor) -> Tensor:

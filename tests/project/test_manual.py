@@ -14,6 +14,7 @@ from benchmarks import tables
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MANY_DEVICES = ROOT / "examples" / "many_devices.py"
+EXTRAS = ("jsonargparse", "matplotlib", "mlxtend", "narwhals", "ot", "pandas", "pyro", "sklearn")
 EXAMPLES = [
     path
     for path in sorted(ROOT.glob("examples/**/*.py"))
@@ -42,13 +43,20 @@ def test_an_example_runs(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(example.parent)
     monkeypatch.setattr(sys, "argv", [example.name, "--quick", "--output", "pictures"])
-    runpy.run_path(str(example), run_name="__main__")
+    try:
+        runpy.run_path(str(example), run_name="__main__")
+    except ImportError as error:
+        absent = getattr(error.__cause__ or error, "name", None) or ""
+        if absent.partition(".")[0] not in EXTRAS or os.environ.get("CI"):
+            raise
+        pytest.skip(f"{absent} is not installed.")
     printed = capsys.readouterr().out
     assert printed or list(tmp_path.glob("pictures/*.png"))
     assert not re.search(r"\bnan\b", printed)
 
 
 def test_the_example_for_many_devices_runs_on_two_processes(tmp_path):
+    pytest.importorskip("jsonargparse")
     command = [sys.executable, MANY_DEVICES, "fit", "--config", MANY_DEVICES.with_suffix(".yaml")]
     result = subprocess.run(
         [*command, "--trainer.max_epochs=1"],
