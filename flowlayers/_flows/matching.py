@@ -9,7 +9,6 @@ All of it happens in units of the target's deviations, for each class on its own
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,8 +23,10 @@ from flowlayers._flows.classes import Classes, classes_of
 from flowlayers._flows.comparison import discrepancy, distance_to, size_of, survey
 from flowlayers._flows.copying import COPYING, short_of_copies
 from flowlayers._flows.fitter import Fitter, described
+from flowlayers._flows.notes import WIDTH, Notes
 from flowlayers._flows.plan import Plan, bandwidths, column_scale, noise_for, rescaled
 from flowlayers._flows.schedules import first_progress
+from flowlayers._flows.shares import share_weights
 from flowlayers._flows.state import Info, Match, State
 from flowlayers._flows.to_sample import local_field
 from flowlayers._ops.lattice import on_lattice
@@ -42,29 +43,6 @@ _HELD_ABOVE = 0.3  # in deviations. Narrower steps do not shrink, and holding wo
 # In spacings, the median distance from a target row to the nearest other:
 _COPIES = 0.6  # Particles that end nearer than this to the rows get a warning.
 _LANDED = 0.12  # the last bandwidth of a flow that is to land on the rows
-
-
-class _Notes(NamedTuple):
-    """`Match.notes` for a group."""
-
-    potentials: Tensor  # (entries, k, 2)
-    active: Tensor  # (entries,), whether the class anneals
-    spacing: Tensor  # (entries,), 0 where copies are not to be avoided
-    gap: Tensor  # (entries,), what its last annealing left, and another would leave again
-
-    @staticmethod
-    def read(group: Group, columns: Tensor) -> "_Notes":
-        active, spacing, gap = group.particles.average(columns[..., 2:]).detach()[:, 0].unbind(-1)
-        return _Notes(columns[..., :2], active > 0.5, spacing, gap)
-
-    def columns(self) -> Tensor:
-        known = torch.stack([self.active.to(self.gap.dtype), self.spacing, self.gap], -1)
-        return torch.cat(
-            [self.potentials, known[:, None].expand(-1, self.potentials.shape[1], 3)], -1
-        )
-
-
-_WIDTH = 5  # of the columns
 
 
 @dataclass(frozen=True)
@@ -109,21 +87,23 @@ class Matching:
         """Take the affine map, and start to anneal the classes that it does not match."""
         classes, old = classes_of(problem), state.match
         points, d = classes.queries, classes.queries.shape[-1]
-        blank = points.new_zeros(*points.shape[:2], _WIDTH)
+        blank = points.new_zeros(*points.shape[:2], WIDTH)
         stored = blank if old is None else old.notes.to(points)
         noises, groups, parts = classes.parts(noise_for(problem)), [], []
         for group, noise, columns in zip(
             classes.groups, noises, classes.parts(stored), strict=True
         ):
-            moved, notes = self._checked(group, noise, _Notes.read(group, columns))
+            moved, notes = self._checked(group, noise, Notes.read(group, columns))
             groups.append(group._replace(particles=moved, queries=moved.points))
             parts.append(torch.cat([moved.points - group.queries, notes.columns()], -1))
-        change, columns = classes.whole(parts, d + _WIDTH).split([d, _WIDTH], -1)
+        change, columns = classes.whole(parts, d + WIDTH).split([d, WIDTH], -1)
         match = (
             Match(columns.detach(), "rest") if old is None else old._replace(notes=columns.detach())
         )
 
-        active, length = _read(fitter, [columns[..., 2].amax(), change.square().mean().sqrt()], 1.0)
+        active, length = _read(
+            fitter, [Notes.any_active(columns), change.square().mean().sqrt()], 1.0
+        )
         if not active:
             wait = 0 if length > _STILL and state.steps < _RETRIES else _REST
             match = match._replace(phase="rest", wait=wait)
@@ -133,7 +113,7 @@ class Matching:
         particles = problem.particles._replace(points=(points + change)[:, :n])
         start, end = bandwidths(problem._replace(particles=particles), groups)
         plan = Plan(scale, (_WIDEST * start).maximum(end), end)
-        (sparse,) = _read(fitter, [(COPYING * columns[..., 3] > end[:, None]).any()], 1.0)
+        (sparse,) = _read(fitter, [(COPYING * Notes.spacings(columns) > end[:, None]).any()], 1.0)
         state = state._replace(
             plan=plan,
             match=match._replace(phase="anneal", sparse=bool(sparse)),
@@ -142,21 +122,27 @@ class Matching:
         state, info = self._anneal(fitter, problem, classes._replace(groups=groups), state)
         return state, info._replace(displacement=change + info.displacement)
 
-    def _checked(self, group: Group, noise: Tensor, notes: _Notes) -> tuple[Cloud, _Notes]:
+    def _checked(self, group: Group, noise: Tensor, notes: Notes) -> tuple[Cloud, Notes]:
+        """The group's particles after the affine map, and their new notes."""
         before = group.particles
         parted = before._replace(points=before.points + noise)
         moved = before._replace(points=affine_map(parted, group.target)(parted.points))
         target = survey(group.target, moved)
         notes = notes._replace(
             potentials=torch.zeros_like(notes.potentials),
+            factors=torch.ones_like(notes.factors),
             spacing=torch.where(target.discrete & (not self.onto_rows), 0, target.spacing),
         )
         if self.onto_rows:
             return moved, notes._replace(active=torch.ones_like(notes.active))
 
+        factors = share_weights(moved, target.rows)
+        notes = notes._replace(factors=factors.where(~notes.active[:, None], 1))
+        moved = moved._replace(points=affine_map(notes.weigh(parted), group.target)(parted.points))
+
         limit = (size_of(before, target.rows) / 20).log().clamp(0, _APART)
         limit = torch.where(notes.gap > 0, limit.maximum(notes.gap + 2), limit)
-        gap = discrepancy(moved, target)
+        gap = discrepancy(notes.weigh(moved), target)
         # Modes that hold slightly different shares of two samples are displaced by the map.
         square = before.average((moved.points - before.points).square()).mean((1, 2))
         doubtful = (square < _SLIGHT**2) & (gap > 0) & ~notes.active
@@ -176,7 +162,8 @@ class Matching:
         bandwidth, parts = plan.bandwidth(state.progress), []
         stored = classes.parts(match.notes.to(bandwidth))
         for group, columns in zip(classes.groups, stored, strict=True):
-            notes, width = _Notes.read(group, columns), group.spread(bandwidth)
+            notes, width = Notes.read(group, columns), group.spread(bandwidth)
+            group = group._replace(particles=notes.weigh(group.particles))
             if self.onto_rows:
                 fall = (_LANDED * notes.spacing / group.spread(plan.end)).clamp_max(1)
                 width = width * torch.where(fall > 0, fall, 1) ** state.progress
@@ -188,7 +175,7 @@ class Matching:
                 share, active = share * active, (share == 1) & active
             notes = notes._replace(potentials=potentials, active=active)
             parts.append(torch.cat([change * share[:, None, None], size, notes.columns()], -1))
-        change, size, columns = classes.whole(parts, d + 1 + _WIDTH).split([d, 1, _WIDTH], -1)
+        change, size, columns = classes.whole(parts, d + 1 + WIDTH).split([d, 1, WIDTH], -1)
         match = match._replace(notes=columns, phase="judge" if state.progress == 1 else "anneal")
         info = described(change, size[..., 0], bandwidth, problem.particles)
         return state._replace(match=match), info
@@ -219,7 +206,7 @@ class Matching:
         gaps, ratios = [points.new_zeros(1)], [points.new_ones(1)]
         stored = classes.parts(match.notes.to(points))
         for group, columns in zip(classes.groups, stored, strict=True):
-            notes, target = _Notes.read(group, columns), survey(group.target, group.particles)
+            notes, target = Notes.read(group, columns), survey(group.target, group.particles)
             present = group.mass > 0
             gaps.append(discrepancy(group.particles, target) * present)
             sparse = (COPYING * notes.spacing > group.spread(state.plan.end)) & present
@@ -227,7 +214,7 @@ class Matching:
             ratios.append(ratio.where(sparse & (not self.onto_rows), 1))
             parts.append(notes._replace(active=torch.zeros_like(sparse), gap=gaps[-1]).columns())
         gap, nearness = _read(fitter, [torch.cat(gaps).amax(), torch.cat(ratios).amin()], 1.0)
-        match = Match(classes.whole(parts, _WIDTH).detach(), "rest", _REST, False, gap, nearness)
+        match = Match(classes.whole(parts, WIDTH).detach(), "rest", _REST, False, gap, nearness)
         state = state._replace(match=match, plan=None, progress=1.0)
         return state, _unfitted(torch.zeros_like(points))
 

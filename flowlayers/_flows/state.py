@@ -13,7 +13,7 @@ Memory = dict[str, Tensor]
 class Match(NamedTuple):
     """Where the default flow to a sample stands. It checks, anneals, judges, and then rests."""
 
-    notes: Tensor  # (batch, rows, 5): each row's two potentials, and what is known of its class
+    notes: Tensor  # (batch, rows, 6), the columns of `notes.Notes`
     phase: str  # what the next step does: "anneal", "judge" or "rest"
     wait: int = 0  # steps of rest before the next check
     sparse: bool = False  # whether the annealing reaches bandwidths that copy target rows

@@ -1,0 +1,1 @@
+"""Where the default flow ends, and what each of its rules is for."""
