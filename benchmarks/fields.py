@@ -4,6 +4,7 @@ import torch
 
 import flowlayers as fl
 from benchmarks.pairs import PAIRS, error, problem
+from benchmarks.tables import store
 
 KINDS = (fl.LocalLinear, fl.LocalQuadratic, fl.KernelDensity)
 ROWS, SEEDS = 2000, 2
@@ -18,21 +19,29 @@ def errors(kind, x, y, at, field):
 
 
 def main():
-    names = " | ".join(f"`{kind.__name__}`" for kind in KINDS)
-    print(f"| Pair | d | {names} |\n|---|--:|" + "--:|" * len(KINDS))
-    everything = []
+    rules, everything = ('`"cv"`', "best", '`"median"`'), {}
     for name in PAIRS:
         for d in (1, 5, 20):
             problems = [problem(name, d, ROWS, seed) for seed in range(SEEDS)]
-            everything.append(torch.tensor([[errors(k, *p) for k in KINDS] for p in problems]))
-            cells = (" / ".join(f"{e:.2f}" for e in row) for row in everything[-1].mean(0))
-            print(f"| {name} | {d} | {' | '.join(cells)} |", flush=True)
-    chosen, best, _ = torch.cat(everything).unbind(-1)
-    for kind, excess in zip(KINDS, (chosen / (1.5 * best + 0.05)).T, strict=True):
-        within = f"{int((excess <= 1).sum())} of {len(excess)} runs"
-        print(
-            f"\n{kind.__name__}: {within} within 1.5 × best + 0.05; at worst {excess.max():.2f}× it"
+            everything[name, d] = torch.tensor([[errors(k, *p) for k in KINDS] for p in problems])
+    summary = []
+    for i, kind in enumerate(KINDS):
+        rows = [
+            {"Pair": name, "d": d} | dict(zip(rules, runs[:, i].mean(0).tolist(), strict=True))
+            for (name, d), runs in everything.items()
+        ]
+        store(f"fields-{kind.__name__}", rows, dict.fromkeys(rules, ".2f"))
+        chosen, best, _ = torch.cat(list(everything.values()))[:, i].unbind(-1)
+        excess = chosen / (1.5 * best + 0.05)
+        summary.append(
+            {
+                "Estimator": f"`{kind.__name__}`",
+                "Runs": len(excess),
+                "Within the bound": int((excess <= 1).sum()),
+                "Worst error over the bound": float(excess.max()),
+            }
         )
+    store("fields-cv", summary)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 import flowlayers as fl
+from benchmarks.partial import store_rows
 from benchmarks.quality import sliced_w2
 from benchmarks.speed.timing import gaussians, once, seconds
 
@@ -34,33 +35,46 @@ def gradient():
     before = peak_megabytes()
     took = once(lambda: fl.LocalLinear(bandwidth="cv")(x, y).square().sum().backward())
     extra = peak_megabytes() - before
-    return (
-        f'forward and backward, 30,000 a side, "cv": {took:.1f} s, {extra:.0f} MB over the imports'
-    )
+    return {
+        "Work": 'forward and backward with `"cv"`, 30,000 a side, d = 2',
+        "Seconds": took,
+        "Extra memory, MB": extra,
+    }
 
 
 def flow(n=100_000):
     torch.manual_seed(0)
-    target, last = helix(n), {}
+    target, last, before = helix(n), {}, peak_megabytes()
     took = once(
         lambda: fl.flow(
             torch.randn(n, 3), target, hook=lambda s: last.update(step=s), progress=True
         )
     )
-    peak, moved, fresh = peak_megabytes(), last["step"].points, [helix(n) for _ in range(3)]
-    ours, floor = (sum(sliced_w2(x, f) for f in fresh) / len(fresh) for x in (moved, target))
-    return (
-        f"default flow, {n:,} a side in 3-D: {took:.0f} s, {last['step'].index + 1} steps, "
-        f"{peak:.0f} MB in all, sliced W2 {ours:.4f}, {ours / floor:.2f} times the sampling floor"
+    extra, moved, fresh = (
+        peak_megabytes() - before,
+        last["step"].points,
+        [helix(n) for _ in range(3)],
     )
+    ours, floor = (sum(sliced_w2(x, f) for f in fresh) / len(fresh) for x in (moved, target))
+    return {
+        "Work": f"a default flow, {n:,} a side, d = 3",
+        "Seconds": took,
+        "Extra memory, MB": extra,
+        "Steps": last["step"].index + 1,
+        "Sliced W2 over the floor": ours / floor,
+    }
 
 
 def million():
     x, y = gaussians(1_000_000, 3)
+    before = peak_megabytes()
     took = once(lambda: fl.flow(x, y, fl.LocalLinear(subset=4096), steps=1))
-    return (
-        f"one step, a million a side, subset=4096: {took:.1f} s, {peak_megabytes():.0f} MB in all"
-    )
+    extra = peak_megabytes() - before
+    return {
+        "Work": "one step, a million a side, d = 3, `subset=4096`",
+        "Seconds": took,
+        "Extra memory, MB": extra,
+    }
 
 
 def field(n, d, options):
@@ -109,7 +123,7 @@ def main():
         if name == "plot":
             plot(options.output / "scaling.png")
         else:
-            print(f"- {alone(parts[name])}", flush=True)
+            store_rows("scale", [alone(parts[name])])
 
 
 if __name__ == "__main__":

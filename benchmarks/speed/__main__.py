@@ -1,41 +1,23 @@
-"""python -m benchmarks.speed [PART ...]: the table of docs/performance.md."""
+"""python -m benchmarks.speed [PART ...]: the tables of docs/results/speed.md."""
 
 import argparse
-import logging
 import warnings
 
-import torch
-
 from benchmarks.speed import fields, peers, training
+from benchmarks.tables import store
 
 PARTS = {
     part.__name__: part
-    for part in (
-        fields.recipe,
-        fields.passes,
-        fields.steps,
-        fields.selection,
-        fields.gradients,
-        fields.compiled,
-        peers.svgd,
-        peers.losses,
-        training.overhead,
-        training.ranks,
-    )
+    for part in (fields.passes, fields.recipe, fields.compiled, peers.svgd, training.ranks)
 }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    parts = [PARTS[name] for name in parser.parse_args().parts or PARTS]
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
-    print("| Work | Ours | Against | Theirs | Ours is |\n|---|--:|---|--:|---|")
-    for part in parts:
-        for row in part():
-            print(row, flush=True)
+    for name in parser.parse_args().parts or PARTS:
+        store(f"speed-{name}", PARTS[name]())
 
 
 if __name__ == "__main__":

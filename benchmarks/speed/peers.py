@@ -1,12 +1,9 @@
-"""SVGD against Pyro and BlackJAX, and the loss against geomloss."""
-
-import importlib
-from functools import partial
+"""A step of SVGD against Pyro and BlackJAX."""
 
 import torch
 
 import flowlayers as fl
-from benchmarks.speed.timing import Row, gaussians, seconds
+from benchmarks.speed.timing import gaussians, seconds
 
 N = 2000
 
@@ -47,24 +44,5 @@ def blackjax_svgd(d):
 
 def svgd():
     for d in (2, 16):
-        ours = our_svgd(d)
-        yield Row(f"`SVGD` step, d = {d}", ours, "Pyro", pyro_svgd(d))
-        yield Row(f"`SVGD` step, d = {d}", ours, "BlackJAX, jitted", blackjax_svgd(d))
-
-
-def backward(loss, x, y):
-    loss(x.clone().requires_grad_(), y).backward()
-
-
-def losses():
-    from geomloss import SamplesLoss
-
-    backends = {"tensorized": "geomloss's Sinkhorn"}
-    if importlib.util.find_spec("pykeops"):
-        backends["online"] = "the same with KeOps"
-    for n in (256, N):
-        for d in (2, 64):
-            for backend, name in backends.items():
-                both = fl.FlowLoss(), SamplesLoss("sinkhorn", backend=backend)
-                ours, theirs = (seconds(partial(backward, loss, *gaussians(n, d))) for loss in both)
-                yield Row(f"`FlowLoss`, n = {n}, d = {d}", ours, name, theirs)
+        times = {"flowlayers": our_svgd, "Pyro": pyro_svgd, "BlackJAX, jitted": blackjax_svgd}
+        yield {"d": d} | {f"{name}, ms": 1000 * step(d) for name, step in times.items()}

@@ -8,21 +8,6 @@ import torch
 import torch.nn.functional as F
 
 
-class Row(NamedTuple):
-    work: str
-    ours: float  # seconds
-    against: str
-    theirs: float
-
-    def __str__(self):
-        faster = self.theirs > self.ours
-        ratio = self.theirs / self.ours if faster else self.ours / self.theirs
-        ratio = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
-        result = f"{ratio}× faster" if faster else f"{ratio}× the time"
-        cells = self.work, duration(self.ours), self.against, duration(self.theirs), result
-        return f"| {' | '.join(cells)} |"
-
-
 def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
 

@@ -1,8 +1,6 @@
-"""What the callback adds to a field, and what a second rank takes off."""
+"""What a second rank takes off a step, and an idle model for the callback to run beside."""
 
-import statistics
 import tempfile
-from functools import partial
 
 import lightning.pytorch as pl
 import torch
@@ -10,7 +8,7 @@ import torch.distributed as dist
 import torch.multiprocessing as mp
 
 import flowlayers as fl
-from benchmarks.speed.timing import Row, gaussians, once
+from benchmarks.speed.timing import gaussians, once
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
@@ -25,35 +23,6 @@ class Idle(pl.LightningModule):
 
     def configure_optimizers(self):
         return None
-
-
-class Timed(fl.ParticleFlow):
-    """Times each of its steps, and then a bare call of its estimator on the same particles."""
-
-    def on_train_start(self, *arguments):
-        super().on_train_start(*arguments)
-        self.ours, self.bare = [], []
-
-    def on_train_batch_end(self, *arguments):
-        self.ours.append(once(partial(super().on_train_batch_end, *arguments)))
-        self.bare.append(once(partial(self.estimator, self.particles.points, self.target)))
-
-
-def overhead():
-    # With a closed form or a step size, the step and the bare call do the same fit.
-    yield callback_step("backward KL", "backward_kl", None)
-    yield callback_step("backward KL, `step_size=0.001`", "backward_kl", 0.001)
-    yield callback_step("forward KL", "forward_kl", None)
-
-
-def callback_step(name, divergence, step_size):
-    x, y = gaussians(2000, 2)
-    estimator = fl.LocalLinear(divergence, bandwidth=0.7 * 2**0.5)
-    callback = Timed("particles", y, estimator, step_size=step_size)
-    trainer = pl.Trainer(max_epochs=1, callbacks=[callback], enable_model_summary=False, **QUIET)
-    trainer.fit(Idle(x), range(100))
-    ours, bare = map(statistics.median, (callback.ours, callback.bare))
-    return Row(f"a step of the callback, {name}", ours, "a bare estimator call", bare)
 
 
 def on_rank(rank, store, results):
@@ -77,4 +46,4 @@ def ranks():
     with tempfile.TemporaryDirectory() as folder:
         mp.spawn(on_rank, (f"{folder}/store", results), 2)
     two, one = results.median(0).values.tolist()
-    yield Row("a step on two single-thread ranks, n = 10,000", two, "one", one)
+    yield {"One rank, ms": 1000 * one, "Two ranks, ms": 1000 * two}

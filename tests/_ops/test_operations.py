@@ -122,7 +122,7 @@ def test_modes_many_bandwidths_apart(backend, use, d):
     compare(*backend, USES[use], (1, 4, 24, d), apart=120.0)
 
 
-@pytest.mark.parametrize(("d", "values"), [(2, 1), (5, 40), (5, 300)])
+@pytest.mark.parametrize(("d", "values"), [(2, 1), (5, 40), (5, 130)])
 def test_other_values_than_the_points(backend, d, values):
     compare(*backend, USES["moments"], (2, 5, 20, d), values=values)
 

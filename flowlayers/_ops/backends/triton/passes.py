@@ -16,14 +16,14 @@ from flowlayers._ops.linear import conjugate_gradients
 from flowlayers._ops.pairs import Gradients, Line, Pull, Queries, Rows, dot
 from flowlayers._ops.tiles import Sums
 
-NARROW, WIDTHS = (2, 3, 4), (32, 64, 128, 256)
+NARROW, WIDTHS = (2, 3, 4), (32, 64, 128)  # Wider rows spill out of the registers.
 MANY = 8192  # From this many queries, tall tiles still give every multiprocessor work.
 # (width, queries, rows, warps, stages), by whether the queries are many.
 _FORWARD = {
-    False: [(32, 16, 128, 4, 2), (64, 16, 64, 4, 2), (128, 16, 32, 4, 2), (256, 16, 16, 8, 1)],
-    True: [(32, 64, 64, 4, 2), (64, 64, 32, 4, 2), (128, 32, 32, 8, 1), (256, 16, 16, 8, 1)],
+    False: [(32, 16, 64, 4, 2), (64, 16, 64, 4, 2), (128, 16, 32, 4, 2)],
+    True: [(32, 64, 64, 4, 2), (64, 64, 32, 4, 2), (128, 32, 32, 8, 1)],
 }
-_HEAVY = [(32, 32, 32, 4, 1), (64, 32, 32, 4, 1), (128, 16, 16, 4, 1), (256, 16, 16, 8, 1)]
+_HEAVY = [(32, 32, 32, 4, 1), (64, 32, 32, 4, 1), (128, 16, 16, 4, 1)]
 _LINKS = {
     "identity": common.IDENTITY,
     "power": common.POWER,
@@ -48,7 +48,7 @@ def shapes() -> list[Shape]:
 
 
 class Triton(Tiled):
-    """Float32 rows of up to 256 columns. What a kernel cannot do, or does wrongly, goes by tiles.
+    """Float32 rows of up to 128 columns. What a kernel cannot do, or does wrongly, goes by tiles.
 
     Args:
         trial: the shape that its first-use check is trying.
