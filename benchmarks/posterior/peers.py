@@ -9,6 +9,7 @@ import torch
 from benchmarks.posterior.targets import PARTICLES
 
 WARM_UP, KEPT, EFFECTIVE = 300, 600, 300  # NUTS's iterations, and the draws that it is timed for
+WIDE, PATIENCE = 100, 60  # From this many dimensions, NUTS is stopped after so many seconds.
 SVGD_STEPS, SVGD_PARTICLES = 500, 100  # Pyro holds every pair of particles in every coordinate.
 LAPS_BUDGET = 2000, 2000  # gradients a chain, unadjusted and adjusted
 
@@ -17,7 +18,7 @@ def nuts(target, seed):
     """One chain of Pyro's NUTS, at its defaults, on the bare log-density.
 
     The cost is the warm-up's, plus as much of the rest as gives 300 effective draws of every
-    coordinate. The rows are all 600 draws.
+    coordinate. The rows are all 600 draws, or None if the run was stopped.
     """
     import pyro
     from pyro.infer import MCMC, NUTS
@@ -31,6 +32,8 @@ def nuts(target, seed):
 
     def mark(kernel, values, stage, index):
         marks[stage] = np.array([calls[0], time.process_time() - began])
+        if len(target.logarithmic) >= WIDE and marks[stage][1] > PATIENCE:
+            raise TimeoutError
 
     pyro.set_rng_seed(seed)
     start = {"rows": target.noise(seed)[0]}
@@ -38,7 +41,10 @@ def nuts(target, seed):
         NUTS(potential_fn=potential), KEPT, WARM_UP, start, hook_fn=mark, disable_progbar=True
     )
     began = time.process_time()
-    sampler.run()
+    try:
+        sampler.run()
+    except TimeoutError:
+        return None, *marks.get("Sample", marks["Warmup"])
     rows = target.constrained(sampler.get_samples()["rows"])
     share = EFFECTIVE / float(effective_sample_size(rows[None].double()).abs().min())
     return rows, *(marks["Warmup"] + share * (marks["Sample"] - marks["Warmup"]))
