@@ -22,6 +22,7 @@ from flowlayers._features.space import FeatureSpace
 from flowlayers._flows.flow import flow
 from flowlayers._flows.layer import FlowLayer
 from flowlayers._flows.loss import FlowLoss
+from flowlayers._flows.map import FlowMap
 from flowlayers._flows.schemes import Scheme
 from flowlayers._ops.local import LocalMoments
 from flowlayers._posterior.posterior import posterior
@@ -42,6 +43,7 @@ __all__ = [
     "Field",
     "FlowLayer",
     "FlowLoss",
+    "FlowMap",
     "KernelDensity",
     "LocalLinear",
     "LocalMoments",

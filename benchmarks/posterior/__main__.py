@@ -43,6 +43,7 @@ def flow(target, seed):
 
 def judged(sampler, target, seeds):
     """The worst errors over the seeds, the median costs, and how the verdicts fell."""
+    seeds = seeds if target.regular else max(seeds // 3, 1)  # The others spend the whole budget.
     runs = [sampler(target, seed) for seed in range(seeds)]
     errors = [target.errors(run[0]) for run in runs]
     verdicts = [(run[3], max(e) <= TOLERANCE) for run, e in zip(runs, errors, strict=True)]
@@ -82,6 +83,8 @@ def main():
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the targets' names")
     options, cases = parser.parse_args(), targets()
     torch.set_num_threads(1)
+    if "laps" in options.samplers and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])  # XLA starts a thread a core.
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
     warnings.simplefilter("ignore")
     for name in options.samplers:

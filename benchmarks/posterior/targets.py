@@ -23,6 +23,7 @@ class Target:
     reference: Callable  # () -> exact draws as rows, and their log-weights or None
     data: tuple = ()
     positive: tuple = ()
+    regular: bool = True  # False for a funnel, which no sampler here is expected to get right
 
     @cached_property
     def logarithmic(self):
@@ -126,7 +127,7 @@ def eight_schools(centred):
 
     name = f"eight schools, {'centred' if centred else 'non-centred'}"
     shapes = {"mu": (), "tau": (), "schools": (8,)}
-    return Target(name, shapes, density, reference, (effects, errors), ("tau",))
+    return Target(name, shapes, density, reference, (effects, errors), ("tau",), not centred)
 
 
 def sleep_study():
@@ -192,7 +193,7 @@ def funnel():
     def density(xp, v):
         return -(v["v"] ** 2) / 18 - 4.5 * v["v"] - squares(v["x"]) * xp.exp(-v["v"])
 
-    target = Target("funnel", {"v": (), "x": (9,)}, density, None)
+    target = Target("funnel", {"v": (), "x": (9,)}, density, None, regular=False)
     target.moments = torch.zeros(10), torch.tensor([3] + 9 * [math.exp(9 / 4)])
     return target
 

@@ -7,6 +7,7 @@ require("narwhals", "sklearn")
 
 from flowlayers.sklearn._adapter import FlowAdapter  # noqa: E402
 from flowlayers.sklearn._classifier import FlowClassifier, ReverseValidation  # noqa: E402
+from flowlayers.sklearn._corrector import FlowCorrector  # noqa: E402
 from flowlayers.sklearn._imputer import FlowImputer  # noqa: E402
 
-__all__ = ["FlowAdapter", "FlowClassifier", "FlowImputer", "ReverseValidation"]
+__all__ = ["FlowAdapter", "FlowClassifier", "FlowCorrector", "FlowImputer", "ReverseValidation"]

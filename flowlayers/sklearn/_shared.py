@@ -58,8 +58,9 @@ def checked_rows(estimator: Any, name: str, rows: Any, *, reset: bool = False) -
     array = read_rows(name, rows)
     if not reset and array.shape[1] != estimator.n_features_in_:
         raise ValueError(
-            f"{name} has {array.shape[1]} features, but the source has {estimator.n_features_in_}. "
-            "Both must have the same width, with the same columns."
+            f"{name} has {array.shape[1]} features, but {type(estimator).__name__} is expecting "
+            f"{estimator.n_features_in_} features as input. It must have the same width as the "
+            "source, with the same columns."
         )
     validate_data(estimator, rows, reset=reset, skip_check_array=True)
     return array

@@ -1,0 +1,97 @@
+"""python -m benchmarks.maps: undoing a known distortion on new rows, beside POT's mappings."""
+
+import warnings
+
+import numpy as np
+import ot
+import torch
+
+import flowlayers as fl
+from benchmarks.tables import store
+
+ROWS, SEEDS = 1000, 2
+REGULARISATIONS = (
+    0.003,
+    0.01,
+    0.05,
+)  # of the median cost; Sinkhorn gets the best of them in each run
+
+
+def gaussian(d):
+    return torch.randn(3 * ROWS, d) @ (torch.eye(d) + 0.7 * torch.randn(d, d) / d**0.5) / 1.2
+
+
+def clusters(d):
+    return torch.randn(40, d)[torch.randint(40, (3 * ROWS,))] + 0.2 * torch.randn(3 * ROWS, d)
+
+
+def affine(x):
+    """A symmetric stretch, which is the kind that unpaired rows can identify."""
+    d = x.shape[1]
+    matrix = torch.randn(d, d) / d**0.5
+    return x @ torch.matrix_exp((matrix + matrix.T) / 4) + torch.randn(d)
+
+
+def bent_columns(x):
+    d = x.shape[1]
+    return (0.6 * x).exp() * (0.3 * torch.randn(d)).exp() + torch.randn(d)
+
+
+def bent_axes(x):
+    """A wave along each of d random axes, so that it mixes the columns."""
+    axes = torch.linalg.qr(torch.randn(x.shape[1], x.shape[1])).Q
+    return x + 0.5 * (1.5 * x @ axes).sin() @ axes.T
+
+
+def errors(sample, distortion, d, seed):
+    """Root mean square errors of FlowMap, LinearTransport and Sinkhorn, in deviations."""
+    torch.manual_seed(seed)
+    rows = sample(d)
+    _, target, truth = rows.split(ROWS)
+    source, _, new = distortion(rows).split(ROWS)
+
+    def error(mapped):
+        return float(
+            (torch.as_tensor(mapped) - truth).square().mean().sqrt() / rows.var(0).mean().sqrt()
+        )
+
+    def peer(method):
+        method.fit(Xs=source.double().numpy(), Xt=target.double().numpy())
+        return error(method.transform(new.double().numpy()))
+
+    sinkhorn = [
+        peer(ot.da.SinkhornTransport(reg_e=r, norm="median", method="sinkhorn", max_iter=200))
+        for r in REGULARISATIONS
+    ]
+    ours = error(fl.FlowMap().fit(source, target)(new))
+    return ours, peer(ot.da.LinearTransport()), np.nanmin(sinkhorn)
+
+
+def row(sample, distortion, d):
+    runs = [errors(sample, distortion, d, seed) for seed in range(SEEDS)]
+    ours, linear, sinkhorn = map(float, np.mean(runs, 0))
+    return {
+        "Distortion": distortion.__name__.replace("_", " "),
+        "Rows": sample.__name__.replace("gaussian", "Gaussian"),
+        "d": d,
+        "FlowMap": ours,
+        "LinearTransport": linear,
+        "Sinkhorn": sinkhorn,
+        "FlowMap over LinearTransport": ours / linear,
+    }
+
+
+def main():
+    warnings.simplefilter("ignore")
+    rows = [
+        row(sample, distortion, d)
+        for distortion in (affine, bent_columns, bent_axes)
+        for sample in (gaussian, clusters)
+        for d in (2, 30)
+    ]
+    formats = dict.fromkeys(["FlowMap", "LinearTransport", "Sinkhorn"], ".3f")
+    store("maps", rows, formats | {"FlowMap over LinearTransport": ".2f"})
+
+
+if __name__ == "__main__":
+    main()

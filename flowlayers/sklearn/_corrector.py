@@ -1,0 +1,65 @@
+"""Unlabelled batch correction as a scikit-learn transformer."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from flowlayers._flows.map import FlowMap
+from flowlayers.sklearn._shared import TableTransformer, checked_rows, ordered
+from flowlayers.sklearn._tables import write_rows
+
+
+class FlowCorrector(TableTransformer):
+    """Correct a batch effect: make the rows of one batch look like those of a reference batch.
+
+    It fits an `fl.FlowMap`, and needs no labels and no paired rows. Both batches must hold the
+    same mix of things, since any difference between them is taken for distortion. Transform only
+    rows of the batch that it was fitted on, old or new.
+
+    Args:
+        progress: show a progress bar.
+
+    Attributes:
+        map_: the fitted `fl.FlowMap`, in float64.
+
+    Example:
+        >>> reference = np.random.default_rng(0).normal(size=(300, 2))
+        >>> corrector = FlowCorrector().fit(2 * reference + 5, target=reference)
+        >>> corrector.transform([[7.0, 1.0]]).round(1).tolist()
+        [[1.0, -2.0]]
+    """
+
+    __metadata_request__fit: ClassVar = {"target": True}
+
+    def __init__(self, *, progress: bool = False) -> None:
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any = None, *, target: Any = None) -> "FlowCorrector":
+        """Learn the map from the batch `X`, (n, d), onto `target`, (m, d). `y` is ignored."""
+        self.__dict__.pop("map_", None)  # so that a failure leaves it unfitted
+        if target is None:
+            raise ValueError("The reference batch is missing. Pass it as fit(X, target=reference).")
+        batches = checked_rows(self, "X", X, reset=True), checked_rows(self, "target", target)
+        if min(map(len, batches)) < 2:
+            raise ValueError("X and target need at least two rows each; got 1 sample.")
+        self.map_ = FlowMap().fit(*map(_tensor, batches), progress=self.progress)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """The corrected rows. Each depends on no other row of `X`."""
+        check_is_fitted(self, "map_")
+        rows = checked_rows(self, "X", X)
+        corrected = self.map_(_tensor(rows)).numpy().astype(rows.dtype, copy=False)
+        return write_rows(corrected, ordered(self, X), self._library())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _tensor(rows: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(np.array(rows, dtype=np.float64, order="C"))

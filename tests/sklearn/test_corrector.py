@@ -1,0 +1,47 @@
+import pickle
+
+import numpy as np
+import pytest
+
+pytest.importorskip("sklearn")
+
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+from flowlayers.sklearn import FlowCorrector
+
+
+class OntoItsDouble(FlowCorrector):
+    """scikit-learn's checks pass no reference batch, so this makes one."""
+
+    def fit(self, X, y=None):
+        plain = isinstance(X, np.ndarray) and X.dtype.kind == "f"
+        return super().fit(X, y, target=2 * X if plain else X)
+
+
+def test_check_estimator():
+    check_estimator(OntoItsDouble())
+
+
+def test_a_pipeline_hands_on_rows_in_the_references_units():
+    batch, reference, new = np.random.default_rng(0).normal(size=(3, 400, 3))
+    pipeline = make_pipeline(FlowCorrector(), LogisticRegression())
+    pipeline.fit(3 * batch + 9, batch[:, 0] > 0, flowcorrector__target=reference)
+    pipeline = pickle.loads(pickle.dumps(pipeline))
+    assert pipeline.score(3 * new + 9, new[:, 0] > 0) > 0.95
+    assert pipeline[-1].score(new, new[:, 0] > 0) > 0.93
+    with pytest.raises(ValueError, match="target=reference"):
+        FlowCorrector().fit(batch)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+def test_frames_are_matched_by_column_name(library):
+    module = pytest.importorskip(library)
+    frame = module.table if library == "pyarrow" else module.DataFrame
+    a, b = np.random.default_rng(0).normal(size=(2, 100))
+    corrector = FlowCorrector().set_output(transform=library)
+    corrector.fit(frame({"a": a + 1e9, "b": 2 * b}), target=frame({"b": b, "a": a}))
+    result = corrector.transform(frame({"b": 2 * b, "a": a + 1e9}))
+    assert isinstance(result, type(frame({"a": a})))
+    assert np.allclose(result["a"], a, atol=0.02) and np.allclose(result["b"], b, atol=0.02)
