@@ -2,7 +2,6 @@
 
 import statistics
 import time
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F

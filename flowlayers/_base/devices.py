@@ -32,7 +32,7 @@ def _exact(device: str) -> Iterator[None]:
 def _full_products() -> Iterator[None]:
     """Float32 products at full precision. Torch has two sets of flags, and both are put back."""
     libraries = (torch.backends.cuda, torch.backends.mkldnn)
-    flags = [getattr(library, "matmul", None) for library in libraries]
+    flags: list[Any] = [getattr(library, "matmul", None) for library in libraries]
     newer = [(flag, flag.fp32_precision) for flag in flags if hasattr(flag, "fp32_precision")]
     try:
         older = torch.get_float32_matmul_precision()
@@ -84,7 +84,7 @@ def traced() -> bool:
 
 def transformed() -> bool:
     """Whether this call is inside `torch.vmap` or another transform of `torch.func`."""
-    return torch._C._are_functorch_transforms_active()
+    return torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
 def readable(tensor: Tensor) -> bool:

@@ -130,7 +130,7 @@ _built: dict[str, Algebra] = {}
 def algebra_of(divergence: Any) -> Algebra:
     """Of a `Divergence` or its name. The first call for a name must not be traced."""
     if isinstance(divergence, Divergence):
-        return divergence._algebra
+        return divergence._algebra  # noqa: SLF001
     if not (isinstance(divergence, str) and divergence in _built):
         f, kind, exponent = _NAMED[
             one_of("divergence", divergence, _NAMED, also="an fl.Divergence")

@@ -225,4 +225,4 @@ def _masked(problem: Problem, whole: Tensor) -> Group:
         sides.append(cloud._replace(weights=(weights / mass.clamp_min(1e-30))[..., 0]))
         share = share & (class_sums(weights, cloud.labels, queries.labels)[..., 0] > 0)
     share = share.to(whole.dtype)
-    return Group(*sides, queries.points, whole, None, share, query_labels=queries.labels)  # type: ignore[misc]
+    return Group(sides[0], sides[1], queries.points, whole, None, share, 1, queries.labels)

@@ -23,7 +23,7 @@ def inner_products(first: Tensor, second: Tensor, buffer: Tensor | None = None) 
 
 def _onednn(first: Tensor, second: Tensor) -> Tensor:
     second = second if second.mT.is_contiguous() else second.contiguous()
-    product = torch.ops.mkldnn._linear_pointwise
+    product = torch.ops.mkldnn._linear_pointwise  # noqa: SLF001
     return product(first.contiguous(), second, None, "none", [], "")
 
 

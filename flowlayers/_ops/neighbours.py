@@ -25,7 +25,7 @@ class MedianPair(NamedTuple):
     """Both (batch, 1)."""
 
     square: Tensor  # NaN if no two rows differ
-    index: Tensor  # among the pairs, row by row
+    place: Tensor  # among the pairs, row by row
 
 
 class Distances(NamedTuple):

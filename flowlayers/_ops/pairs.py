@@ -58,7 +58,8 @@ class Pull(NamedTuple):
 
         Σ a (ρ(u) s + offset) − ½ bend Σ a²,
 
-    with the mass held fixed. Without a line, ρ is 1. With one, the values are the points.
+    with the mass held fixed. Without a line, ρ is 1. With one, the values are the points,
+    and there is no bend.
     """
 
     along: Tensor  # (batch, k, c)

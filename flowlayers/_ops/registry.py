@@ -17,8 +17,8 @@ from flowlayers._base.devices import exact
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_TYPES = {Tensor: "Tensor", Tensor | None: "Tensor?", bool: "bool", int: "int", float: "float"}
-_TYPES |= {str: "str"}
+_TYPES: dict[Any, str] = {Tensor: "Tensor", Tensor | None: "Tensor?"}
+_TYPES |= {kind: kind.__name__ for kind in (bool, int, float, str)}
 NO_SECOND_DERIVATIVE = (
     "flowlayers has no second derivative: the gradient of a field, a flow or a distance cannot be "
     "differentiated again, as a gradient penalty or a Hessian would. Detach the first gradient, or "

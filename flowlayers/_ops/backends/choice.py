@@ -1,5 +1,7 @@
 """Which back end runs an operation, and in which precision."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -29,8 +31,8 @@ def passes_over(
     Triton `kernels` that do all of its work: they take differences where products would round.
     """
     module = triton_module("passes", backend, rows.points)
-    passes = _TORCH[backend](rows) if module is None else module.Triton(rows)
-    if module is not None and kernels and passes.serves(at, kernels, values):  # type: ignore[attr-defined]
+    passes: Any = _TORCH[backend](rows) if module is None else module.Triton(rows)
+    if module is not None and kernels and passes.serves(at, kernels, values):
         return passes, at
     if rows.points.dtype == torch.float64 or not _reaches(reach, at.points, rows.points):
         return passes, at

@@ -53,7 +53,7 @@ def passes_check(
             return False  # The check has to read its result. A warm-up call would have made it.
         try:
             results = zip(ours(), reference(), strict=True)
-            errors = [(a - b).norm() / b.norm() for a, b in results if _is_real(b)]
+            errors = [((a - b).norm() / b.norm()).float() for a, b in results if _is_real(b)]
             fault = None if torch.stack(errors).max() < 1e-3 else "gave a wrong result"
         except Exception as error:  # Triton has no one type for a failing compiler or driver.
             fault = f"failed ({str(error).strip().partition(chr(10))[0]})"

@@ -1,17 +1,19 @@
 """The Triton back end: the passes of `Tiled`, each as one launch."""
 
+from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from flowlayers._base.devices import noise_like, readable
+from flowlayers._base.devices import readable
 from flowlayers._base.links import Link
 from flowlayers._ops.backends.optional import passes_check
 from flowlayers._ops.backends.tiled import Tiled, most_iterations
 from flowlayers._ops.backends.triton import backward, common, narrow, wide
 from flowlayers._ops.backends.triton.launch import Shape, launch
+from flowlayers._ops.backends.triton.trial import trial_results
 from flowlayers._ops.linear import conjugate_gradients
 from flowlayers._ops.pairs import Gradients, Line, Pull, Queries, Rows, dot
 from flowlayers._ops.tiles import Sums
@@ -225,22 +227,9 @@ def _flat(line: Line, width: int) -> tuple[Any, ...]:
 
 
 def _works(name: str, shape: Shape, device: torch.device) -> bool:
-    """The first-use check of one variant against tiles."""
-
-    def results(trial: Shape | None) -> tuple[Any, ...]:
-        d = shape.constants[0]
-        blank = torch.empty(1, 40, d, device=device, dtype=torch.float32)
-        x, y, v = (noise_like(blank, seed) / d**0.5 for seed in range(3))
-        at, rows = Queries(x[:, :2]), Rows(y)
-        passes = Tiled(rows) if trial is None else Triton(rows, trial)
-        log_mass, mean, _ = Tiled(rows).sums(at)
-        v, ones = v[:, :2], torch.ones_like(mean[..., :1])
-        if name == "moments":
-            return passes.sums(at, None, True)
-        if name == "fit":
-            return (passes.solve(at, log_mass, mean, v, ones / d, 1e-5),)
-        if name == "linked":
-            return (passes.product(at, log_mass, mean, v),)
-        return passes.gradients(at, log_mass, Pull(v, ones, ones), True)
-
-    return passes_check((name, shape[1:], device), lambda: results(shape), lambda: results(None))
+    """The first-use check of one variant."""
+    return passes_check(
+        (name, shape[1:], device),
+        lambda: trial_results(name, shape, device, partial(Triton, trial=shape), torch.float32),
+        lambda: trial_results(name, shape, device, Tiled, torch.float64),
+    )
