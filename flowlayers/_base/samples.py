@@ -209,6 +209,34 @@ def check_problem(particles: Any, target: Any, at: Any = None) -> Problem:
     return Problem(clouds[0], clouds[1], clouds[0] if at is None else clouds[2])
 
 
+def check_pair(generated: Samples, target: Samples) -> tuple[Cloud, Cloud]:
+    """Check a loss's two samples against each other. A context becomes their last columns."""
+    samples = {"generated": generated, "target": target}
+    for name, sample in samples.items():
+        _check_shape(name, sample.points)
+    _check_match("target", target, generated)
+    widths = [0 if s.context is None else s.context.shape[-1] for s in samples.values()]
+    if widths[0] != widths[1]:
+        raise ValueError(
+            f"generated has a context of width {widths[0]}, but target one of width {widths[1]}. "
+            "Give both fl.Samples(..., context=...) with the same columns."
+        )
+    dtype = working_dtype(generated.points, target.points)
+    first, second = (_with_context(name, sample, dtype) for name, sample in samples.items())
+    return first, _broadcast(second, len(first.points))
+
+
+def _with_context(name: str, sample: Samples, dtype: torch.dtype) -> Cloud:
+    cloud = check_cloud(
+        name, Samples.unchecked(sample.points, sample.weights, sample.labels), dtype
+    )
+    if sample.context is None:
+        return cloud
+    rows = Samples.unchecked(sample.context.expand(*cloud.points.shape[:2], -1), sample.weights)
+    context = check_cloud(f"The context of {name}", rows, dtype).points
+    return cloud._replace(points=torch.cat([cloud.points, context], -1))
+
+
 def check_rows_finite(name: str, sample: Samples) -> Tensor:
     """Check a sample whose rows may be images. Returns its points, with padding rows at zero."""
     points = sample.points.to(working_dtype(sample.points))

@@ -1,8 +1,8 @@
 """Estimating a field among features, and carrying it back through the map's Jacobian."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,8 +11,9 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from flowlayers._base.autodiff import vjp
 from flowlayers._base.checks import count
+from flowlayers._base.deferred import checking, raising, unless, unless_finite, when_read
 from flowlayers._base.densities import is_density
-from flowlayers._base.devices import exact, noise_like, readable, result_dtype, working_dtype
+from flowlayers._base.devices import exact, matmul, noise_like, result_dtype, widened, working_dtype
 from flowlayers._base.samples import (
     NotFinite,
     Samples,
@@ -25,11 +26,13 @@ from flowlayers._base.state import VersionedModule
 from flowlayers._estimators.base import Estimate, Estimator, require_finite_result
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._ops.linear import conjugate_gradients
+from flowlayers._ops.neighbours import weighted_median
 
 _DAMPING = 0.01  # of the diagonal of J Jᵀ
 _FEW_FEATURES = 32  # Up to here, J is formed: that takes fewer passes than iterating.
 _PROBES = 4  # random directions that estimate the diagonal where it is not
 _ITERATIONS = 16
+_STEEPEST = 1e4  # times the median of J Jᵀ; one singular row must not damp all the others
 _NO_SECOND_DERIVATIVE = (
     f"With more than {_FEW_FEATURES} features, a proximal step needs a feature_map that treats "
     "each row on its own and that autograd can differentiate twice. Use fewer features, replace "
@@ -50,7 +53,8 @@ class FeatureSpace(VersionedModule):
     Args:
         estimator: the estimator among the features, where its bandwidth is measured. None takes
             the default of whatever uses this space. A density target is a density of the features.
-        feature_map: any module from rows (n, ...), such as images, to features (n, m).
+        feature_map: any module from rows (n, ...), such as images, to features (n, m). For
+            `FlowLoss` it may also return several views, as `docs/losses.md` shows.
         refit_every: in `flow` and `ParticleFlow`, call `feature_map.fit(particles, target)` before
             the first step and then every so many steps. Nothing else ever fits the map.
 
@@ -98,8 +102,8 @@ class FeatureSpace(VersionedModule):
         """The velocity, with the diagnostics of the fit among the features."""
         given = as_samples("particles", particles).points
         estimator = LocalLinear() if self.estimator is None else self.estimator
-        with exact(given.device):
-            goal = self._target_features(target, given)
+        with checking(), exact(given.device):
+            goal = target_features(self.feature_map, target, given)
             if at is None:
                 view = Pullback(self.feature_map, "particles", particles)
                 result = estimator.estimate(view.features, goal)
@@ -108,28 +112,30 @@ class FeatureSpace(VersionedModule):
                 ours = features_of(self.feature_map, "particles", particles)
                 result = estimator.estimate(ours, goal, view.features)
             velocity = view.pull(result.velocity).to(result_dtype(given))
-        return result._replace(velocity=require_finite_result(velocity))
+            return result._replace(velocity=require_finite_result(velocity))
 
-    def _target_features(self, target: Any, particles: Tensor) -> Any:
-        if is_density(target):
-            return target
-        points = as_samples("target", target).points
-        row = points.shape[1:] if points.ndim > 3 or particles.ndim > 3 else points.shape[-1:]
-        has_rows = min(points.ndim, particles.ndim) > 1  # If not, a later check says so.
-        if points.device != particles.device or (has_rows and particles.shape[-len(row) :] != row):
-            raise ValueError(
-                f"target has shape {tuple(points.shape)} on device {points.device}, but particles "
-                f"has {tuple(particles.shape)} on {particles.device}. Their rows must have the "
-                "same width and be on one device."
-            )
-        return features_of(self.feature_map, "target", target)
+
+def target_features(feature_map: nn.Module, target: Any, particles: Tensor) -> Any:
+    """A sample's features, once its rows match those of `particles`. A density stays itself."""
+    if is_density(target):
+        return target
+    points = as_samples("target", target).points
+    row = points.shape[1:] if points.ndim > 3 or particles.ndim > 3 else points.shape[-1:]
+    has_rows = min(points.ndim, particles.ndim) > 1  # If not, a later check says so.
+    if points.device != particles.device or (has_rows and particles.shape[-len(row) :] != row):
+        raise ValueError(
+            f"target has shape {tuple(points.shape)} on device {points.device}, but particles "
+            f"has {tuple(particles.shape)} on {particles.device}. Their rows must have the "
+            "same width and be on one device."
+        )
+    return features_of(feature_map, "target", target)
 
 
 def features_of(feature_map: nn.Module, name: str, value: Any) -> Samples:
     """A sample's features, with its weights and labels."""
     sample = as_samples(name, value)
     features = _mapped(feature_map, _inputs_of(name, sample))
-    return replace(sample, points=_require_finite(name, features))
+    return sample.with_points(_require_finite(name, features))
 
 
 class Pullback:
@@ -139,26 +145,27 @@ class Pullback:
         sample = as_samples(name, value)
         self._inputs = _inputs_of(name, sample)
         features, self._transposed = vjp(lambda x: _mapped(feature_map, x), self._inputs)
-        self.features = replace(sample, points=_require_finite(name, features))
+        self.features = sample.with_points(_require_finite(name, features))
 
     def pull(self, change: Tensor) -> Tensor:
         """Jᵀ change."""
         features = self.features.points
         pulled = self._transposed(change.to(features.dtype))
-        if not all_finite(pulled) and all_finite(change):
-            raise NotFinite(
-                "feature_map has a gradient that is not finite at some rows. Keep its roots, "
-                "logarithms and quotients away from zero, or use a wider dtype."
-            )
-        if (
-            readable(pulled)
-            and not pulled.any()
-            and not self._transposed(noise_like(features, 0)).any()
-        ):
-            raise ValueError(
-                "feature_map passes no gradient to its input, so nothing could move. Remove any "
-                "detach, no_grad or rounding from it; freeze it with requires_grad_(False) instead."
-            )
+
+        def judge(largest: float) -> None:
+            if not math.isfinite(largest) and all_finite(change):
+                raise NotFinite(
+                    "feature_map has a gradient that is not finite at some rows. Keep its roots, "
+                    "logarithms and quotients away from zero, or use a wider dtype."
+                )
+            if largest == 0 and not self._transposed(noise_like(features, 0)).any():
+                raise ValueError(
+                    "feature_map passes no gradient to its input, so nothing could move. Remove "
+                    "any detach, no_grad or rounding from it; freeze it with requires_grad_(False) "
+                    "instead."
+                )
+
+        when_read(torch.linalg.vector_norm(pulled.detach(), math.inf), judge)
         return pulled
 
     def pull_step(self, step: Tensor) -> Tensor:
@@ -171,10 +178,11 @@ class Pullback:
         """(J Jᵀ + damping)⁻¹ step, with one backward pass for each feature."""
         axes = torch.eye(step.shape[-1], dtype=step.dtype, device=step.device)
         jacobian = torch.stack([self._flat(self._transposed(e.expand_as(step))) for e in axes], -2)
-        gram = (jacobian @ jacobian.mT).nan_to_num(0, 0, 0).to(step.dtype)  # `pull` names the fault
+        gram = matmul(jacobian, jacobian.mT).nan_to_num(0, 0, 0).to(step.dtype)  # `pull` names it
         scale = self._typical(gram.diagonal(0, -2, -1)).rsqrt()
         gram = gram * scale[..., None] * scale[..., None, :] + _DAMPING * axes
-        return scale * torch.linalg.solve_ex(gram, (scale * step)[..., None])[0][..., 0]
+        solved = torch.linalg.solve_ex(widened(gram), widened(scale * step)[..., None])[0]
+        return scale * solved[..., 0].to(step.dtype)
 
     def _solve_iteratively(self, step: Tensor) -> Tensor:
         """The same by conjugate gradients, at a cost that does not grow with the features."""
@@ -190,8 +198,8 @@ class Pullback:
         with torch.no_grad():
             u = noise_like(step, _PROBES) * diagonal.rsqrt()
             first, second = (u * images[0]).sum(-1), self._flat(self._transposed(u) * probes[0])
-            if readable(u) and (first - second.sum(-1)).norm() > first.norm() / 4:
-                raise ValueError(_NO_SECOND_DERIVATIVE)
+            unequal = widened(first - second.sum(-1)).norm() > widened(first).norm() / 4
+            unless(~unequal, raising(ValueError, _NO_SECOND_DERIVATIVE))
 
         def product(u: Tensor) -> Tensor:
             return forward(self._transposed(u)) + _DAMPING * diagonal * u
@@ -203,8 +211,12 @@ class Pullback:
 
     def _typical(self, squares: Tensor) -> Tensor:
         """The mean over rows, (..., 1, m); 1 for a feature that nothing changes."""
-        cloud = check_cloud("particles", Samples(squares, self.features.weights))
-        mean = cloud.average(cloud.points).reshape(*squares.shape[:-2], 1, -1)
+        cloud = check_cloud("particles", Samples.unchecked(squares, self.features.weights))
+        columns = cloud.points.detach().mT
+        masses = cloud.masses().detach()[:, None].expand_as(columns).flatten(0, 1)
+        median = weighted_median(columns.masked_fill(columns == 0, torch.nan).flatten(0, 1), masses)
+        cap = _STEEPEST * median[0].nan_to_num().view(len(columns), 1, -1)
+        mean = cloud.average(cloud.points.minimum(cap)).reshape(*squares.shape[:-2], 1, -1)
         return torch.where(mean > 0, mean, 1)
 
 
@@ -231,17 +243,18 @@ def _mapped(feature_map: nn.Module, points: Tensor) -> Tensor:
         got = f"shape {tuple(features.shape)}" if isinstance(features, Tensor) else type(features)
         raise ValueError(
             f"feature_map must return one tensor of shape (n, features) for n = {len(points)} "
-            f"rows; got {got}. End it with torch.nn.Flatten(), or pick one of its outputs."
+            f"rows; got {got}. End it with torch.nn.Flatten(), or pick one of its outputs. Only "
+            "fl.FlowLoss takes several views."
         )
     return features.to(working_dtype(features, points))
 
 
 def _require_finite(name: str, features: Tensor) -> Tensor:
-    if not all_finite(features):
-        raise NotFinite(
-            f"feature_map returned NaN or infinity for finite rows of {name}. Check its weights, "
-            "and that it is defined wherever the particles can go."
-        )
+    message = (
+        f"feature_map returned NaN or infinity for finite rows of {name}. Check its weights, "
+        "and that it is defined wherever the particles can go."
+    )
+    unless_finite(features, raising(NotFinite, message))
     return features
 
 

@@ -17,7 +17,7 @@ from flowlayers._estimators.bandwidth import check_length
 from flowlayers._estimators.base import Estimator, require_finite_result
 from flowlayers._estimators.from_density import NadarayaWatson
 from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._features.space import FeatureSpace, Pullback
+from flowlayers._features.space import FeatureSpace, Pullback, target_features
 from flowlayers._flows import to_density, to_sample
 from flowlayers._flows.fitter import Fitter
 from flowlayers._flows.matching import Matching, warn_of_ending
@@ -188,7 +188,7 @@ class Stepper:
         """The step of the particles and any riders, taken among the features if there are any."""
         if self.space is None:
             return self._supported(state, samples, target, damped)
-        target = self.space._target_features(target, samples[0].points)
+        target = target_features(self.space.feature_map, target, samples[0].points)
         names = zip(("particles", "at"), samples, strict=False)
         views = [Pullback(self.space.feature_map, name, sample) for name, sample in names]
         features = [view.features for view in views]

@@ -31,6 +31,26 @@ def check_exchanges(rank, ranks):
         exchange.world_size(pickle.loads(pickle.dumps(ranks)))
 
 
+class Views(torch.nn.Module):
+    def forward(self, x):
+        return [x, x.view(-1, 2, 10)]
+
+
+def check_loss(rank, group):
+    """Rank 1 works alone. Of the others, rank 0 has no generated rows."""
+    x, y, c = torch.randn(3, 12, 20, generator=torch.Generator().manual_seed(rank % 2))
+    x.requires_grad_()
+    ours, theirs = [(slice(0), slice(5)), (slice(12), slice(12)), (slice(12), slice(5, 12))][rank]
+    for estimator in (None, fl.FeatureSpace(None, Views())):
+        whole = fl.FlowLoss(estimator, gather=False)(
+            *(fl.Samples(z, context=c[:, :1]) for z in (x, y))
+        )
+        sides = (fl.Samples(z[rows], context=c[rows, :1]) for z, rows in ((x, ours), (y, theirs)))
+        shared = copy.deepcopy(fl.FlowLoss(estimator, process_group=group))(*sides)
+        truth, found = (torch.autograd.grad(loss, x)[0][ours] for loss in (whole, shared))
+        torch.testing.assert_close((shared, found), (whole, dist.get_world_size(group) * truth))
+
+
 def check_errors(rank):
     class Local(RuntimeError):
         pass
@@ -50,6 +70,7 @@ def work(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/meeting", **options)
     group = [dist.new_group([0, 2]), dist.new_group([1])][rank % 2]
     check_exchanges(rank, exchange.ranks_of(True, group))
+    check_loss(rank, group)
     check_errors(rank)
     dist.destroy_process_group()
 
@@ -74,4 +95,5 @@ def test_a_tensor_travels_on_a_device_that_the_back_end_serves(backends, given, 
 
 
 if __name__ == "__main__":
+    fl.FlowLoss()(torch.eye(2), torch.eye(2))  # What this imports, the ranks inherit.
     torch.multiprocessing.start_processes(work, (sys.argv[1],), 3, start_method="fork")

@@ -92,6 +92,18 @@ def labelled(call):
     return lambda x, y: call(marked(x), marked(y))
 
 
+def with_context(call):
+    def conditioned(points):
+        return fl.Samples(points, context=noise(len(points), 2).to(points))
+
+    return lambda x, y: call(conditioned(x), conditioned(y))
+
+
+class TwoViews(nn.Module):
+    def forward(self, x):
+        return [x, x[..., None]]
+
+
 def to_density(call):
     return lambda x, y: call(x, lambda z: standard_log_density(z - y.mean(0)))
 
@@ -144,6 +156,9 @@ ENTRIES = {
     "ParticleFlow": stepped,
     "FlowLoss": fl.FlowLoss(),
     "FlowLoss with labels": labelled(fl.FlowLoss()),
+    "FlowLoss with a context": with_context(fl.FlowLoss()),
+    "FlowLoss with views": lambda x, y: fl.FlowLoss(fl.FeatureSpace(None, TwoViews()))(x, y),
+    "FlowLoss to a density": to_density(fl.FlowLoss()),
     "FlowLoss with an estimator": fl.FlowLoss(fl.LocalLinear()),
     "FeatureSpace": in_features(lambda s: fl.FeatureSpace(fl.LocalLinear(bandwidth=1.0), s)),
     "FlowLayer in features": in_features(lambda s: fl.FlowLayer(fl.FeatureSpace(None, s))),

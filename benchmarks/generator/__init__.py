@@ -1,0 +1,1 @@
+"""Generators trained by `FlowLoss` and by its peers."""

@@ -1,0 +1,31 @@
+"""Typical lengths, which a few far rows do not change. None of them sorts or reads the device."""
+
+import torch
+from torch import Tensor
+
+_CAP = 4.0  # times the mean: wide enough for modes far apart, and no outlier counts for more
+
+
+def typical(lengths: Tensor, masses: Tensor) -> Tensor:
+    """The weighted mean of `lengths`, (batch, k), with the largest capped: (batch, 1)."""
+    masses = masses / masses.sum(-1, keepdim=True).clamp_min(1e-30)
+    mean = (masses * lengths.sqrt()).sum(-1, keepdim=True).square()
+    for _ in range(2):
+        mean = (masses * lengths.minimum(_CAP * mean)).sum(-1, keepdim=True)
+    return mean
+
+
+def drawn_in(points: Tensor, masses: Tensor, reach: float) -> tuple[Tensor, Tensor]:
+    """The rows, none further from 0 than `reach` typical radii; and that radius, (batch, 1)."""
+    radii = torch.linalg.vector_norm(points, dim=-1)
+    radius = typical(radii, masses)
+    return points * (reach * radius / radii.clamp_min(1e-30)).clamp_max(1)[..., None], radius
+
+
+def radius_of(points: Tensor, masses: Tensor) -> Tensor:
+    """The rows' typical distance from their centre, (batch, 1), for masses that sum to 1."""
+    points = points - (masses[..., None] * points).sum(1, keepdim=True)
+    for _ in range(3):  # Each round takes most of an outlier's effect off the centre.
+        near, _ = drawn_in(points, masses, _CAP)
+        points = points - (masses[..., None] * near).sum(1, keepdim=True)
+    return typical(torch.linalg.vector_norm(points, dim=-1), masses)
