@@ -1,73 +1,59 @@
-"""Bayesian logistic regression: particles sample the posterior while a Trainer feeds the data."""
+"""A hierarchical model, eight schools: one form is reliable, and the other says that it is not."""
 
 import argparse
+import warnings
 from pathlib import Path
 
-import lightning.pytorch as pl
 import torch
-import torch.nn.functional as F
-from matplotlib.figure import Figure
-from sklearn.datasets import load_breast_cancer
-from torch.utils.data import DataLoader, TensorDataset
+from lightning.fabric import Fabric
+from torch.distributions import HalfCauchy, Normal, constraints
 
 import flowlayers as fl
 
+# The effect of coaching on test scores in each school, and its standard error (Rubin, 1981).
+EFFECTS = [28.0, 8, -3, 7, -1, 1, 18, 12]
+ERRORS = [15.0, 10, 16, 11, 9, 11, 10, 18]
 
-class Regression(pl.LightningModule):
-    def __init__(self, features, rows):
-        super().__init__()
-        self.weights, self.rows = fl.Particles(torch.randn(300, features)), rows
 
-    def training_step(self, batch):
-        self.batch = batch
+def model(device, centred):
+    """The log-density. Every variable has the particles as its first axis."""
+    effects, errors = (torch.tensor(data, device=device) for data in (EFFECTS, ERRORS))
 
-    def log_posterior(self, weights):
-        """Unnormalised, under a standard normal prior. A mini-batch stands for all the rows."""
-        x, y = self.batch
-        likelihood = F.logsigmoid((2 * y - 1) * (weights @ x.T)).mean(-1)
-        return self.rows * likelihood - weights.square().sum(-1) / 2
+    def log_density(values):
+        mu, tau, schools = values["mu"], values["tau"], values["schools"]
+        if centred:
+            prior, theta = Normal(mu[:, None], tau[:, None]), schools
+        else:
+            prior, theta = Normal(0.0, 1.0), mu[:, None] + tau[:, None] * schools
+        terms = prior.log_prob(schools) + Normal(theta, errors).log_prob(effects)
+        return Normal(0.0, 5.0).log_prob(mu) + HalfCauchy(5.0).log_prob(tau) + terms.sum(1)
 
-    def configure_optimizers(self):
-        return None
+    return log_density
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default="outputs")
-    parser.add_argument("--quick", action="store_true", help="a few steps only")
+    parser.add_argument("--quick", action="store_true", help="give the hard form a small budget")
     options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
     torch.manual_seed(0)
 
-    table, benign = (torch.tensor(a).float() for a in load_breast_cancer(return_X_y=True))
-    x = (table[:, :7] - table[:, :7].mean(0)) / table[:, :7].std(0)
-    x = torch.cat([x, torch.ones(len(x), 1)], 1)
-    train, test = torch.randperm(len(x)).split(400)
-
-    model = Regression(features=8, rows=len(train))
-    flow = fl.ParticleFlow("weights", model.log_posterior, fl.NadarayaWatson())
-    trainer = pl.Trainer(
-        callbacks=[flow],
-        max_epochs=10 if options.quick else 150,
-        devices=1,
-        logger=False,
-        enable_checkpointing=False,
-    )
-    trainer.fit(model, DataLoader(TensorDataset(x[train], benign[train]), 200, shuffle=True))
-
-    draws = (model.weights.points.cpu() @ x[test].T).sigmoid()  # (particles, test rows)
-    chance, order = draws.mean(0).sort()
-    print(f"held-out accuracy {((chance > 0.5) == benign[test][order]).float().mean():.3f}")
-
-    figure = Figure(layout="constrained")
-    axes = figure.subplots()
-    low, high = draws[:, order].quantile(torch.tensor([0.05, 0.95]), dim=0)
-    axes.fill_between(range(len(test)), low, high, alpha=0.3, label="90% of the particles")
-    axes.plot(chance, label="posterior predictive")
-    axes.plot(benign[test][order], "k|", label="truth")
-    axes.set(xlabel="held-out tumours, sorted", ylabel="chance that it is benign")
-    axes.legend()
-    options.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(options.output / "posterior.png")
+    device = Fabric(devices=1).device
+    start = {"mu": torch.randn(300), "tau": torch.rand(300) + 1, "schools": torch.randn(300, 8)}
+    start = {name: value.to(device) for name, value in start.items()}
+    for name in ("non-centred", "centred"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The posterior's samples")  # The summary says so.
+            result = fl.posterior(
+                model(device, centred=name == "centred"),
+                start,
+                {"tau": constraints.positive},
+                max_gradients=300 if options.quick else 5000,
+                progress=not options.quick,
+            )
+        print(f"\n{name}\n{result.summary('mu', 'tau')}")
+        result.plot("mu", "tau", "schools[0]").savefig(options.output / f"posterior-{name}.png")
 
 
 if __name__ == "__main__":

@@ -114,7 +114,7 @@ def read_rows(name: str, rows: Any) -> np.ndarray:
     if array.ndim != 2 or not len(array):
         raise ValueError(
             f"{name} must have shape (rows, columns), with at least one row; got {array.shape}. "
-            f"For one column, or for images, pass {name}.reshape(len({name}), -1)."
+            f"Reshape your data: for one column or images, pass {name}.reshape(len({name}), -1)."
         )
     if not np.isfinite(array).all():
         raise ValueError(

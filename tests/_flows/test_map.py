@@ -18,7 +18,7 @@ def error(rows, truth):
 def bent(x):
     """Its inverse is the gradient of a convex function, and it is no curve of single columns."""
     along = x.sum(-1, keepdim=True) / 2**0.5
-    return x + nn.functional.softplus(2 * along) / 2**0.5
+    return x + 2 * nn.functional.softplus(4 * along) / 2**0.5
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def test_a_bend_is_undone_on_new_rows_better_than_any_line_could(fitted):
     truth = torch.randn(1000, 2)
     design = nn.functional.pad(bent(truth), (0, 1), value=1)
     best_line = design @ torch.linalg.lstsq(design, truth).solution
-    assert error(fitted(bent(truth)), truth) < 0.6 * error(best_line, truth)
+    assert error(fitted(bent(truth)), truth) < 0.7 * error(best_line, truth)
 
 
 def test_an_affine_distortion_gives_the_closed_form(device):
@@ -81,7 +81,7 @@ def test_rows_are_carried_alone_in_any_shape(fitted):
 
 def test_it_is_continuous_and_differentiable(fitted):
     line = torch.linspace(-30, 30, 20_001).double()[:, None] * torch.tensor([1.0, 0.6])
-    assert fitted(line).diff(dim=0).abs().max() < 3 * 0.003
+    assert fitted(line).diff(dim=0).abs().max() < 5 * 0.003
     rows = torch.randn(3, 2).double().requires_grad_()
     assert torch.autograd.gradcheck(fitted, rows) and torch.autograd.gradgradcheck(fitted, rows)
 

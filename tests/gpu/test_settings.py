@@ -154,6 +154,7 @@ ENTRIES = {
     "flow": lambda x, y: fl.flow(x, y, steps=3),
     "flow to a density": to_density(lambda x, target: fl.flow(x, target, steps=3)),
     "ParticleFlow": stepped,
+    "FlowMap": lambda x, y: fl.FlowMap().fit(x, y)(x),
     "FlowLoss": fl.FlowLoss(),
     "FlowLoss with labels": labelled(fl.FlowLoss()),
     "FlowLoss with a context": with_context(fl.FlowLoss()),
@@ -219,3 +220,15 @@ def test_a_cuda_graph_replays_on_new_rows(module):
     y += 0.5
     graph.replay()
     assert relative(result, module(x, y)) < 1e-4
+
+
+def test_a_posterior_does_not_depend_on_the_settings():
+    """Chains amplify rounding, so float64 gives other draws; the same arithmetic gives the same."""
+    start, matrix = noise(60, 2).to(DEVICE), torch.tensor([[1.1, 0.7], [0, 2.3]], device=DEVICE)
+
+    def samples():
+        return fl.posterior(lambda x: standard_log_density(x @ matrix - 3), start).samples
+
+    plain = samples()
+    with setting(*SETTINGS):
+        assert relative(samples(), plain) < 1e-3

@@ -154,7 +154,7 @@ def test_frames_keep_names_and_index_in_any_column_order():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"target": TARGET[:, :2]}, "target has 2 features, but the source has 3"),
+        ({"target": TARGET[:, :2]}, "target has 2 features, but FlowAdapter is expecting 3"),
         ({"target": None}, "target domain is missing"),
         ({"target": spoilt(TARGET, np.nan)}, "target must be finite, but row 4"),
         ({"source": spoilt(SOURCE, np.inf)}, "X must be finite, but row 4"),
