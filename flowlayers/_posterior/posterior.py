@@ -33,6 +33,7 @@ from flowlayers._posterior.sampler import SHORTEST_RUN, Run, Sampler
 from flowlayers._posterior.variables import Model, Variables
 
 _FLOW_STEPS = 20  # The adjusted steps finish the job more cheaply than more of these would.
+_WHOLE_FLOW = 1000  # steps, the most that a flow takes at its own pace
 _PATIENCE = 4.0  # A run that would have to grow more than this is cheaper to tune and start again.
 
 
@@ -118,7 +119,7 @@ def _flowed(density: Density, chains: Chains, steps: int | None, progress: bool 
         try:
             score = Score(lambda rows: density(rows).scores)
             moved = density(flow(chains.points, score, steps=steps, progress=progress))
-        except NotFinite:
+        except (NotFinite, torch.linalg.LinAlgError):
             return chains
     return moved.where(moved.log_p.isfinite(), chains)
 
@@ -126,7 +127,8 @@ def _flowed(density: Density, chains: Chains, steps: int | None, progress: bool 
 def _unadjusted(
     density: Density, chains: Chains, fault: str, budget: int, progress: bool
 ) -> tuple[Tensor, Diagnostics]:
-    points = _flowed(density, chains, None if budget >= 1000 else budget, progress).points
+    """The whole flow, for a target that gives nothing to accept or reject steps by."""
+    points = _flowed(density, chains, None if budget >= _WHOLE_FLOW else budget, progress).points
     return points, Diagnostics(described([fault]), density.gradients)
 
 
