@@ -21,6 +21,13 @@ class Match(NamedTuple):
     nearness: float = 1.0  # then, to the nearest target row, over those rows' own spacing
 
 
+class Swing(NamedTuple):
+    """What the default flow to a density needs to notice that it overshoots."""
+
+    step: Tensor  # (batch, n, d), the last one, whitened and at full length
+    gain: Tensor  # (batch,), the part of it that was taken
+
+
 class State(NamedTuple):
     """Everything that the next step depends on, apart from the target."""
 
@@ -32,6 +39,7 @@ class State(NamedTuple):
     movement: float = 0.0  # the last step's length in bandwidths, if the flow anneals
     plan: Plan | None = None
     match: Match | None = None
+    swing: Swing | None = None
     memory: Memory | None = None  # the scheme's
     drifting: bool = False  # whether the target is known to be on the move
 

@@ -1,20 +1,24 @@
 """Steps towards a target that is known by its density."""
 
+import torch
 from torch import Tensor
 
 from flowlayers._base.groups import Group, typical
-from flowlayers._base.samples import Problem
+from flowlayers._base.samples import Cloud, Problem
 from flowlayers._estimators.base import Request
 from flowlayers._estimators.fitting import bandwidth_of
 from flowlayers._estimators.from_density import SVGD
 from flowlayers._flows.fitter import Fitter, described
 from flowlayers._flows.frame import damped, spread_of, whitened_frame
 from flowlayers._flows.plan import jittered, warn_if_collapsed
-from flowlayers._flows.state import Info, State
+from flowlayers._flows.state import Info, State, Swing
 from flowlayers._flows.stragglers import rescued, warn_if_unsettled
 from flowlayers._ops.neighbours import neighbour_distance
 
 _WHOLE_RUN = 50  # Nobody expects fewer steps than this to arrive.
+_CREEP = 0.01  # in bandwidths: what is taken off each step of a long flow, in full from step 250
+_REVERSAL = -0.8  # The cosine between two steps that halves the next. Noise alone gives about −0.5.
+_RECOVERY, _LEAST_GAIN = 1.05, 1 / 64
 _NEIGHBOUR = 5  # The bandwidth ends at the distance to this neighbour.
 COOLING = 0.3  # Steps shorten over this last part, which averages out a mini-batch's noise.
 
@@ -55,12 +59,36 @@ def whitened(
         else queries._replace(points=frame.whiten(queries.points - centre)),
     )
     info = _annealed_step(fitter, inner, state.progress)
+    if fitter.untuned:
+        state, info = _steadied(state, info, cloud)
     change = frame.restore(info.displacement)
     if fitter.untuned:
         change = change * min(max((1 - state.progress) / COOLING, 0.1), 1) ** 2
         if log_p is not None and state.steps > 0 and state.riders is None:
             change = rescued(particles, log_p, change, state.steps)
     return state, info._replace(displacement=_parted(change, problem, state))
+
+
+def _steadied(state: State, info: Info, particles: Cloud) -> tuple[State, Info]:
+    """Shorter steps where they swing to and fro, and none where they only creep.
+
+    A wide kernel constrains little but the first moments. Given thousands of steps, the particles
+    would creep to a resting point at which a few of them lie far out in a tail.
+    """
+    step = info.displacement[:, : particles.points.shape[1]].detach()
+    gain = torch.ones_like(info.movement)
+    if state.swing is not None and state.swing.step.shape == step.shape:
+        last, gain = (part.to(step) for part in state.swing)
+        products = torch.stack([step * last, step.square(), last.square()], -1).sum(2)
+        inner, ours, theirs = particles.average(products)[:, 0].unbind(-1)
+        swings = inner < _REVERSAL * (ours * theirs).sqrt()
+        gain = torch.where(swings, gain / 2, gain * _RECOVERY).clamp(_LEAST_GAIN, 1)
+    creep = _CREEP * min(max(state.steps / _WHOLE_RUN - 1, 0) / 4, 1)
+    share = gain * (1 - creep / info.movement.clamp_min(1e-30)).clamp_min(0)
+    info = info._replace(
+        displacement=info.displacement * share[:, None, None], movement=info.movement * share
+    )
+    return state._replace(swing=Swing(step, gain)), info
 
 
 def _parted(change: Tensor, problem: Problem, state: State) -> Tensor:

@@ -6,7 +6,7 @@ from flowlayers._base.queue import restored, stored
 from flowlayers._base.samples import Samples
 from flowlayers._base.state import sealed, unsealed
 from flowlayers._flows.plan import Plan
-from flowlayers._flows.state import Match, State
+from flowlayers._flows.state import Match, State, Swing
 from flowlayers._training.stream import Stream
 
 
@@ -31,6 +31,7 @@ class Record(NamedTuple):
         plan = {
             "plan": None if state.plan is None else state.plan._asdict(),
             "match": None if state.match is None else state.match._asdict(),
+            "swing": None if state.swing is None else state.swing._asdict(),
             "memory": state.memory,
             "earlier_steps": self.earlier_steps,
         }
@@ -47,7 +48,7 @@ class Record(NamedTuple):
 def record_of(particles: Samples, course: dict[str, Any], version: int) -> Record:
     """The inverse of `Record.stored`, for either format version."""
     if version == 1:  # With no match, the default flow's next step is a check.
-        flow = {"plan": course["plan"], "match": None, "memory": None, "earlier_steps": 0}
+        flow = {"plan": course["plan"], "match": None, "swing": None, "memory": None, "earlier_steps": 0}
         queue = {"rows": course["queue"], "stale": 0}
     else:
         flow, queue = unsealed(course["plan"]), unsealed(course["queue"])
@@ -58,6 +59,7 @@ def record_of(particles: Samples, course: dict[str, Any], version: int) -> Recor
         movement=course["unrest"],
         plan=None if flow["plan"] is None else Plan(**flow["plan"]),
         match=None if flow["match"] is None else Match(**flow["match"]),
+        swing=None if flow["swing"] is None else Swing(**flow["swing"]),
         memory=flow["memory"],
     )
     stream = Stream(restored(queue["rows"]), queue["stale"])
