@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flowlayers._base.devices import transformed
+
 
 def vjp(function: Callable[[Tensor], Any], x: Tensor) -> tuple[Any, Callable[[Tensor], Tensor]]:
     """`function(x)` and the map u -> Jᵀu, also under `no_grad` and inference mode.
@@ -13,6 +15,9 @@ def vjp(function: Callable[[Tensor], Any], x: Tensor) -> tuple[Any, Callable[[Te
     Both are differentiable exactly when `function(x)` would have been, and no `.grad` is touched.
     A function that passes no gradient has J = 0.
     """
+    if torch.compiler.is_compiling() or transformed():
+        output, backward = torch.func.vjp(function, x)[:2]
+        return output, lambda u: backward(u)[0]
     if torch.is_inference_mode_enabled():
         return _functional_vjp(function, x)
     tracking = torch.is_grad_enabled()

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import readable
+from flowlayers._base.deferred import unless
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import take
 
 _MARGIN, _SPREADS = 20.0, 10.0  # in log density; and in the gap from its median to its top decile
+_MISFIT = 4.0  # the factor by which Stein's identity may be off
 
 
 def rescued(particles: Cloud, log_p: Tensor, change: Tensor, draw: int) -> Tensor:
@@ -32,10 +33,11 @@ def rescued(particles: Cloud, log_p: Tensor, change: Tensor, draw: int) -> Tenso
 def warn_if_unsettled(particles: Cloud, scores: Tensor) -> None:
     """Under the target, Stein's identity gives E[(mean − x) ∇log p] = 1 in each column."""
     _, n, d = scores.shape
+    if n <= 10 * d:  # So few particles cannot show it.
+        return
     stein = particles.average((particles.mean() - particles.points) * scores).detach()
-    if n > 10 * d and readable(stein) and bool(((stein < 0.25) | (stein > 4)).any()):
-        warn(
-            "unsettled",
-            "The flow has ended, but the particles' spread does not fit the target density. Take "
-            "more steps, or start them nearer to it, such as around its mode.",
-        )
+    message = (
+        "The flow has ended, but the particles' spread does not fit the target density. Take "
+        "more steps, or start them nearer to it, such as around its mode."
+    )
+    unless((stein >= 1 / _MISFIT) & (stein <= _MISFIT), lambda: warn("unsettled", message))

@@ -48,7 +48,13 @@ class Record(NamedTuple):
 def record_of(particles: Samples, course: dict[str, Any], version: int) -> Record:
     """The inverse of `Record.stored`, for either format version."""
     if version == 1:  # With no match, the default flow's next step is a check.
-        flow = {"plan": course["plan"], "match": None, "swing": None, "memory": None, "earlier_steps": 0}
+        flow = {
+            "plan": course["plan"],
+            "match": None,
+            "swing": None,
+            "memory": None,
+            "earlier_steps": 0,
+        }
         queue = {"rows": course["queue"], "stale": 0}
     else:
         flow, queue = unsealed(course["plan"]), unsealed(course["queue"])

@@ -2,7 +2,7 @@ import pytest
 import torch
 from reference import relative, standard_log_density, w2
 from sklearn import datasets
-from torch.distributions import MultivariateNormal
+from torch.distributions import Dirichlet, Gamma, HalfNormal, MultivariateNormal, Uniform
 
 import flowlayers as fl
 
@@ -92,6 +92,47 @@ def test_no_particle_is_stranded_in_a_funnel(mean, scale):
 def test_a_flow_that_has_not_reached_its_density_says_so():
     with pytest.warns(UserWarning, match="does not fit"):
         fl.flow(torch.randn(100, 2), normal_model(1e5 + torch.randn(30)), steps=55)
+
+
+def eight_schools(p):
+    """Non-centred: the mean, the log scale, and eight standard effects."""
+    effects = torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12])
+    errors = torch.tensor([15.0, 10, 16, 11, 9, 11, 10, 18])
+    mean, log_scale, z = p.split([1, 1, 8], 1)
+    prior = -mean.square() / 50 - (1 + (2 * log_scale).exp() / 25).log() + log_scale
+    misses = (effects - mean - log_scale.exp() * z) / errors
+    return prior[:, 0] - (z.square() + misses.square()).sum(1) / 2
+
+
+def test_more_steps_do_not_spoil_a_posterior():
+    scales = fl.flow(torch.randn(200, 10), eight_schools, steps=600)[:, 1].exp()
+    assert float(scales.mean()) == pytest.approx(3.6, abs=0.4)
+    assert float(scales.std()) == pytest.approx(3.2, abs=0.8)
+
+
+BOUNDED = [
+    Gamma(2.0, 1.0),
+    HalfNormal(1.0),
+    Uniform(0.0, 2.0),
+    Dirichlet(torch.tensor([0.5, 2, 3])),
+]
+
+
+@pytest.mark.parametrize("target", BOUNDED, ids=lambda target: type(target).__name__)
+def test_a_distributions_support_is_kept(target):
+    valid = target.sample((100,)).reshape(100, -1)
+    callback = fl.ParticleFlow(valid, target, anneal_steps=20)
+    stepped = [callback.step() for _ in range(20)][-1]
+    for moved in (stepped, fl.flow(torch.randn_like(valid), target, steps=30)):
+        assert target.support.check(moved).all()
+        assert ((moved.mean(0) - target.mean) / target.stddev).abs().max() < 0.1
+        assert (moved.std(0) / target.stddev - 1).abs().max() < 0.1
+
+
+def test_the_papers_method_stops_at_the_edge_of_a_support_and_says_so():
+    with pytest.warns(UserWarning, match="left the target's support"):
+        moved = fl.flow(torch.rand(50, 1), HalfNormal(1.0), fl.SVGD(bandwidth=0.5), steps=20)
+    assert (moved > 0).all()
 
 
 def test_euler_is_the_papers_update_and_the_limit_of_proximal():

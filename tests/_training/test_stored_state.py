@@ -1,10 +1,13 @@
 """Files that a release has saved, which every later release must load."""
 
+import copy
 import pickle
 from pathlib import Path
 
+import lightning.pytorch as pl
 import pytest
 import torch
+import torch.distributed.checkpoint as sharded
 from models import Holder, loader, noise, trainer
 from torch import nn
 
@@ -42,6 +45,41 @@ def test_a_version_1_checkpoint_resumes():
         assert resumed.steps == 4
         torch.testing.assert_close(resumed.points.mean(0), Y.mean(0), atol=0.1, rtol=0)
         torch.testing.assert_close(resumed.points.std(0), Y.std(0), atol=0, rtol=0.15)
+
+
+def test_a_version_2_checkpoint_resumes():
+    resumed = run(ckpt_path=FIXTURES / "checkpoint_v2.ckpt")
+    for ours, unbroken in zip(resumed, run(), strict=True):
+        assert ours.steps == 4
+        torch.testing.assert_close(ours.points, unbroken.points, atol=1e-2, rtol=0)
+
+
+def test_version_2_callbacks_go_on():
+    for flow, target, following in pickle.loads((FIXTURES / "callbacks_v2.pkl").read_bytes()):
+        torch.testing.assert_close(flow.step(target), following, atol=1e-3, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_sharded_checkpoints_of_both_versions_load_into_a_new_model(tmp_path):
+    def reloaded(state, folder):
+        sharded.save(state, checkpoint_id=tmp_path / folder)
+        model = Holder()
+        blank = model.state_dict()
+        sharded.load(blank, checkpoint_id=tmp_path / folder)
+        model.load_state_dict(blank)
+        return model.particles
+
+    model, clumps = Holder(), noise(60, 2).sign() + 0.1 * noise(60, 2, seed=3)
+    flow = fl.ParticleFlow(model.particles)
+    for batch in clumps.split(30):
+        flow.step(batch)
+    loaded = fl.ParticleFlow(reloaded(model.state_dict(), "2"))
+    assert torch.equal(loaded.step(clumps), flow.step(clumps))
+
+    old = model.state_dict()
+    course = {"batches": 3, "steps": 3, "progress": 1.0, "unrest": 0.0, "plan": None, "queue": None}
+    old["particles._extra_state"] |= {"format_version": 1, "course": course}
+    assert torch.equal(reloaded(old, "1").points, model.particles.points)
 
 
 def test_version_1_pickles_load():
@@ -100,3 +138,19 @@ def test_version_1_results_load(objects):
 def test_a_version_1_classifier_predicts():
     model = pickle.loads((FIXTURES / "classifier_v1.pkl").read_bytes())
     assert model.predict([[9.2], [12.8]]).tolist() == ["low", "high"]
+
+
+def store_version_2():
+    """Called once, to write the fixtures."""
+    run(pl.callbacks.ModelCheckpoint(FIXTURES, "checkpoint_v2", monitor="epoch"))
+    entries = []
+    for target in (
+        noise(60, 2).sign() + 0.1 * noise(60, 2, seed=3),
+        torch.distributions.Gamma(2, 1),
+    ):
+        flow = fl.ParticleFlow(noise(30, 2))
+        for _ in range(3):
+            flow.step(target)
+        entries.append((copy.deepcopy(flow), target, flow.step(target)))
+    with open(FIXTURES / "callbacks_v2.pkl", "xb") as file:
+        pickle.dump(entries, file, protocol=4)
