@@ -1,6 +1,7 @@
 """Noise becomes handwritten digits, inside a Lightning Trainer."""
 
 import argparse
+import math
 import warnings
 from pathlib import Path
 
@@ -50,7 +51,7 @@ def main():
     trainer = pl.Trainer(
         callbacks=[flow], max_epochs=1, devices=1, logger=False, enable_checkpointing=False
     )
-    trainer.fit(model, range(8 if options.quick else 250))
+    trainer.fit(model, range(8 if options.quick else 120))
     moved = model.particles.points.cpu()
 
     print("\nMedian nearest-neighbour distance  to held-out  from held-out  to training rows")
@@ -62,8 +63,10 @@ def main():
     ):
         print(f"{name:33}{nearest(rows, held_out):13.2f}{nearest(held_out, rows):15.2f}{far:18.2f}")
 
-    history = [*model.history, moved[:16]]
-    frames = [history[round(f * (len(history) - 1))] for f in (0, 0.4, 0.7, 0.8, 0.87, 0.93, 1)]
+    # The flow rests once it has arrived, so show only the steps up to there.
+    history = [rows for rows in model.history if (rows - moved[:16]).abs().max() > 0.1]
+    history.append(moved[:16])
+    frames = [history[math.ceil(f * (len(history) - 1))] for f in (0, 0.01, 0.4, 0.6, 0.75, 0.9, 1)]
     options.output.mkdir(parents=True, exist_ok=True)
     figure = plots.image_grid(torch.cat(frames), columns=16)
     figure.savefig(options.output / "digits.png", bbox_inches="tight")

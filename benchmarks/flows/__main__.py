@@ -1,107 +1,69 @@
-"""python -m benchmarks.flows: how near to the sampling floor flows with no tuning end."""
+"""python -m benchmarks.flows: where flows with no tuning end. The table "times" wants quiet."""
 
-import logging
+import argparse
 import time
 import warnings
-from functools import partial
 
-import lightning.pytorch as pl
 import torch
-from sklearn import datasets
-from torch.utils.data import DataLoader
 
 import flowlayers as fl
-from benchmarks.quality import nearest_distance, w2
-from benchmarks.speed.fields import field
-from benchmarks.speed.timing import duration, seconds
-from benchmarks.speed.training import QUIET, Idle
+from benchmarks.flows import checks
+from benchmarks.flows.ablation import ablation
+from benchmarks.flows.cases import TARGETS, by_callback, halves, with_rare_mode
+from benchmarks.tables import store
 
-DIVERGENCES = [
-    "backward_kl",
-    "forward_kl",
-    "pearson",
-    "neyman",
-    "hellinger",
-    "jensen_shannon",
-    "total_variation",
+
+def timed(run, *arguments):
+    start = time.perf_counter()
+    return run(*arguments), time.perf_counter() - start
+
+
+def times(seed):
+    fl.flow(torch.randn(99, 2), torch.randn(99, 2).sign(), steps=2)  # The first call loads code.
+    for name in TARGETS:
+        train = halves(name, seed)[0]
+        noise = torch.randn_like(train)
+        yield {
+            "Target": name,
+            "`flow`, s": timed(fl.flow, noise, train)[1],
+            "With `KernelDensity`, s": timed(fl.flow, noise, train, fl.KernelDensity())[1],
+            "Callback, s": timed(by_callback, noise, train)[1],
+        }
+
+
+def large(seed):
+    torch.manual_seed(seed)
+    moved, seconds = timed(fl.flow, torch.randn(20_000, 2), with_rare_mode(20_000, 200))
+    found = int((moved[:, 0] > 10).sum())
+    yield {"Rows": 20_000, "In the mode": 200, "Particles there": found, "Time, s": seconds}
+
+
+TABLES = [
+    checks.ends,
+    checks.divergences,
+    checks.modes,
+    checks.spreads,
+    checks.copies,
+    checks.stillness,
+    checks.batch_effects,
+    checks.prototypes,
+    ablation,
+    times,
+    large,
 ]
-CENTRES = torch.tensor([[-20.0, 0.0], [20.0, 0.0], [0.0, 30.0]])
-TARGETS = {
-    "rings": lambda: datasets.make_circles(1200, noise=0.04, factor=0.5, random_state=1)[0],
-    "moons": lambda: datasets.make_moons(1200, noise=0.06, random_state=1)[0],
-    "40 units away": lambda: torch.randn(1200, 2) + 40,
-    "wine, raw units": lambda: datasets.load_wine().data,
-    "breast cancer, raw units": lambda: datasets.load_breast_cancer().data,
-    "three distant modes": lambda: (
-        CENTRES[torch.tensor([0.6, 0.3, 0.1]).multinomial(1200, True)] + torch.randn(1200, 2)
-    ),
-    "digits": lambda: datasets.load_digits().data[:1200] / 16,
-    "Gaussian, d = 30": lambda: torch.randn(1200, 30),
-}
-
-
-def through_callback(noise, train):
-    model = Idle(noise)
-    batches = DataLoader(train, 64, shuffle=True)
-    trainer = pl.Trainer(
-        max_epochs=300 // len(batches),
-        callbacks=[fl.ParticleFlow("particles")],
-        enable_model_summary=False,
-        **QUIET,
-    )
-    trainer.fit(model, batches)
-    return model.particles.points
-
-
-METHODS = {
-    "`flow`": fl.flow,
-    "with `KernelDensity`": lambda x, y: fl.flow(x, y, fl.KernelDensity()),
-    "callback, batches of 64": through_callback,
-}
-
-
-def remark(name, moved, train, held_out):
-    if name == "three distant modes":
-        ours, theirs = (
-            torch.cdist(x, CENTRES).argmin(1).bincount(minlength=3) for x in (moved, train)
-        )
-        return f"; shares {100 * (ours - theirs).abs().max() / len(train):.1f} points off"
-    if name in ("digits", "Gaussian, d = 30"):
-        ours, real = (
-            torch.tensor([nearest_distance(x, held_out), nearest_distance(held_out, x)])
-            for x in (moved, train)
-        )
-        copies = nearest_distance(moved, train) / nearest_distance(held_out, train)
-        return "; neighbours {:.2f}, {:.2f}, {:.2f}".format(*ours / real, copies)
-    return ""
-
-
-def cell(name, method):
-    torch.manual_seed(1)
-    rows = torch.as_tensor(TARGETS[name]()).float()
-    train, held_out = rows[torch.randperm(len(rows))[: len(rows) // 2 * 2]].chunk(2)
-    start = time.process_time()
-    moved = method(torch.randn_like(train), train)
-    took = time.process_time() - start
-    scale = 1 if name == "digits" else train.std(0)  # Some pixels are always blank.
-    ratio = w2(moved / scale, held_out / scale) / w2(train / scale, held_out / scale)
-    return f"{ratio:.2f} in {took:.1f} s{remark(name, moved, train, held_out)}"
 
 
 def main():
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module="lightning")
-    torch.set_num_threads(1)
-    print(f"| Target | {' | '.join(METHODS)} |\n|---|" + "---|" * len(METHODS))
-    for name in TARGETS:
-        print(f"| {name} | {' | '.join(cell(name, m) for m in METHODS.values())} |", flush=True)
-
-    names = ["moons", "40 units away", "three distant modes"]
-    print(f"\n| Divergence | {' | '.join(names)} | One field |\n|---|" + "---|" * 4)
-    for divergence in DIVERGENCES:
-        method = partial(fl.flow, estimator=fl.LocalLinear(divergence))
-        cells = [*(cell(name, method) for name in names), duration(seconds(field(2, divergence)))]
-        print(f"| `{divergence}` | {' | '.join(cells)} |", flush=True)
+    tables = {table.__name__: table for table in TABLES}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"among {', '.join(tables)}; by default all")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    warnings.simplefilter("always")
+    for name in options.tables or tables:
+        rows = list(tables[name](options.seed))
+        formats = {key: ".2f" for row in rows for key in row if isinstance(row[key], float)}
+        store(f"flows-{name.replace('_', '-')}", rows, formats)
 
 
 if __name__ == "__main__":

@@ -15,9 +15,11 @@ def vjp(function: Callable[[Tensor], Any], x: Tensor) -> tuple[Any, Callable[[Te
     Both are differentiable exactly when `function(x)` would have been, and no `.grad` is touched.
     A function that passes no gradient has J = 0.
     """
-    if torch.compiler.is_compiling() or transformed():
+    if torch.compiler.is_dynamo_compiling() or transformed():
         output, backward = torch.func.vjp(function, x)[:2]
         return output, lambda u: backward(u)[0]
+    if torch.compiler.is_compiling():
+        return function(x), lambda u: _exported_pull(function, x, u)
     if torch.is_inference_mode_enabled():
         return _functional_vjp(function, x)
     tracking = torch.is_grad_enabled()
@@ -38,6 +40,19 @@ def vjp(function: Callable[[Tensor], Any], x: Tensor) -> tuple[Any, Callable[[Te
         return torch.zeros_like(x) if gradient is None else gradient
 
     return (output.detach() if connected and not tracking else output), pull
+
+
+def _exported_pull(function: Callable[[Tensor], Any], x: Tensor, u: Tensor) -> Tensor:
+    """`torch.export` loses track of a backward pass. So record that first, and replay it."""
+    from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, make_fx
+
+    with disable_proxy_modes_tracing():
+        graph = make_fx(lambda x, u: torch.func.vjp(function, x)[1](u)[0])(x, u)
+    for node in graph.graph.nodes:  # Autograd detaches the results that it saves.
+        if node.target is torch.ops.aten.detach.default:
+            node.target = torch.ops.aten.alias.default
+    graph.recompile()
+    return graph.forward(x, u)
 
 
 def _functional_vjp(function: Callable[[Tensor], Any], x: Tensor) -> tuple[Any, Any]:

@@ -64,7 +64,8 @@ class FlowLayer(VersionedModule):
         shape the field, so each one's result is the same whatever others come with it.
         """
         stepper = Stepper(self.estimator, self.step_size, self.scheme, onto_rows=self.onto_rows)
-        run = self._run_untraced if stepper.anneals else self._run
+        rule = getattr(stepper.estimator, "bandwidth", "auto")
+        run = self._run_untraced if isinstance(rule, str) and rule != "median" else self._run
         return run(stepper, as_samples("particles", particles), target, at)
 
     def _run(self, stepper: Stepper, particles: Samples, target: Any, at: Any) -> Tensor:
@@ -81,7 +82,7 @@ class FlowLayer(VersionedModule):
                 state, _ = stepper.step(state, target)
         return (state.riders or state.particles).points.to(result_dtype(given.points))
 
-    # What "auto" does next depends on the values that it has measured.
+    # What "auto" and "cv" do next depends on the values that they have measured.
     _run_untraced = torch.compiler.disable(_run)
 
     def extra_repr(self) -> str:

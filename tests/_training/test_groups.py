@@ -1,5 +1,8 @@
 """The callback on three real processes, in the groups {0, 1} and {2}."""
 
+import os
+import subprocess
+import sys
 from datetime import timedelta
 
 import pytest
@@ -44,5 +47,13 @@ def on_rank(rank, store):
     dist.destroy_process_group()
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_each_group_has_its_own_flow_and_an_error_reaches_every_rank(tmp_path):
-    torch.multiprocessing.start_processes(on_rank, (tmp_path / "store",), 3, start_method="fork")
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [sys.executable, __file__, str(tmp_path / "store")]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
+    assert result.returncode == 0, result.stderr
+
+
+if __name__ == "__main__":
+    torch.multiprocessing.start_processes(on_rank, (sys.argv[1],), 3, start_method="fork")

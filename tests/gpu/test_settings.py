@@ -188,7 +188,9 @@ def outcome(call, d, device, dtype):
         return [result]
     return [
         result,
-        *torch.autograd.grad(result, x, noise(*result.shape or (1,)).to(result).view_as(result)),
+        *torch.autograd.grad(
+            result, x, noise(*result.shape or (1,), seed=2).to(result).view_as(result)
+        ),
     ]
 
 

@@ -1,0 +1,117 @@
+"""Each rule of the default flow switched off in turn, on the input that it is there for."""
+
+import math
+from dataclasses import replace
+from unittest.mock import patch
+
+import torch
+
+import flowlayers as fl
+from benchmarks.flows.cases import CENTRES, halves, mixture, with_rare_mode
+from benchmarks.flows.checks import error, spread
+from benchmarks.quality import nearest_distance, quality
+from flowlayers._flows import copying, matching, schedules, stepper
+
+
+def missing():
+    """Particles missing from, or too many in, a mode of 10 rows in 500"""
+    moved = fl.flow(torch.randn(500, 2), with_rare_mode(500, 10))
+    return abs(int((moved[:, 0] > 10).sum()) - 10)
+
+
+def misplaced():
+    """Particles in the wrong one of three distant modes, of 600"""
+    target = CENTRES[torch.tensor([0.6, 0.3, 0.1]).multinomial(600, True)] + torch.randn(600, 2)
+    ours, theirs = (
+        torch.cdist(x, CENTRES).argmin(1).bincount(minlength=3)
+        for x in (fl.flow(torch.randn(600, 2), target), target)
+    )
+    return float((ours - theirs).abs().sum() / 2)
+
+
+def displaced():
+    """Distance of 60 particles' rare mode from the target's, which has 2.5%"""
+    target = with_rare_mode(400, 10)
+    moved = fl.flow(torch.randn(60, 2), target)
+    return float((moved[moved[:, 0] > 10].mean(0) - target[:10].mean(0)).norm())
+
+
+def shrunk():
+    """Spread of 60 particles on a mixture at d = 32, over the target's"""
+    target = mixture(32, apart=0.8)(600)
+    return spread(fl.flow(torch.randn(60, 32), target), target)
+
+
+def on_a_mixture():
+    train, held_out = mixture(20, 5, 1.5)(600).chunk(2)
+    return fl.flow(torch.randn(300, 20), train), held_out, train
+
+
+def nearness():
+    """Distance to the nearest target row at d = 20, over that of held-out rows"""
+    moved, held_out, train = on_a_mixture()
+    return nearest_distance(moved, train) / nearest_distance(held_out, train)
+
+
+def copied():
+    """Share of near-copies at d = 20"""
+    return quality(*on_a_mixture())["copies"]
+
+
+def batch_effect():
+    """Error after a shift and a scaling of three clusters at d = 20"""
+    clean, target = mixture(20)(600).chunk(2)
+    return error(fl.flow(1.2 * clean + 1, target), clean)
+
+
+def stirred():
+    """Most movement in five samples that already follow three distant modes, in deviations"""
+    pairs = [halves("three distant modes", seed) for seed in torch.randint(1000, (5,)).tolist()]
+    return max(error(fl.flow(x, y) / y.std(0), x / y.std(0)) for x, y in pairs)
+
+
+def stranded():
+    """Farthest of 60 particles from any row of a target with a rare mode"""
+    target = with_rare_mode(400, 10)
+    return float(torch.cdist(fl.flow(torch.randn(60, 2), target), target).amin(1).max())
+
+
+def no_factors(particles, target):
+    return torch.ones_like(particles.masses())
+
+
+RULES = {
+    "The affine start": (batch_effect, matching, "affine_map", lambda *_: lambda x: x),
+    "Annealing only if the samples differ": (batch_effect, matching, "_APART", -math.inf),
+    "Sparing the clusters' shares": (batch_effect, matching, "share_weights", no_factors),
+    "Not moving at all, if that fits better": (stirred, matching, "_SLIGHT", 0.0),
+    "Balancing": (missing, matching, "_BALANCED_UNTIL", 0.0),
+    "Ending the balancing early": (stranded, matching, "_BALANCED_UNTIL", 2.0),
+    "Slowing down while particles move": (
+        misplaced,
+        stepper,
+        "BALANCED",
+        replace(schedules.BALANCED, calm=math.inf),
+    ),
+    "Holding the moments": (shrunk, matching, "_HELD_ABOVE", math.inf),
+    "Letting them go at narrow bandwidths": (displaced, matching, "_HELD_ABOVE", 0.0),
+    "Stopping short of the rows": (nearness, copying, "_NEAREST", 0.0),
+    "Braking single particles": (copied, copying, "_BRAKE", 0.0),
+}
+
+
+def ablation(seed):
+    def mean(measure):
+        values = []
+        for run in range(3):
+            torch.manual_seed(3 * seed + run)
+            values.append(measure())
+        return sum(values) / len(values)
+
+    kept = {}
+    for name, (measure, *switch) in RULES.items():
+        if measure not in kept:
+            kept[measure] = mean(measure)
+        with patch.object(*switch):
+            without = mean(measure)
+        yield {"Rule": name, "Measure": measure.__doc__, "With": kept[measure], "Without": without}
