@@ -9,13 +9,13 @@ import torch
 import flowlayers as fl
 from benchmarks.flows import checks
 from benchmarks.flows.ablation import ablation
-from benchmarks.flows.cases import TARGETS, by_callback, halves, with_rare_mode
+from benchmarks.flows.cases import TARGETS, halves, with_rare_mode
 from benchmarks.tables import store
 
 
 def timed(run, *arguments):
-    start = time.perf_counter()
-    return run(*arguments), time.perf_counter() - start
+    start = time.process_time()
+    return run(*arguments), time.process_time() - start
 
 
 def times(seed):
@@ -27,7 +27,6 @@ def times(seed):
             "Target": name,
             "`flow`, s": timed(fl.flow, noise, train)[1],
             "With `KernelDensity`, s": timed(fl.flow, noise, train, fl.KernelDensity())[1],
-            "Callback, s": timed(by_callback, noise, train)[1],
         }
 
 

@@ -80,7 +80,11 @@ class FlowLayer(VersionedModule):
                 _warn_of_one_row(particles.points, images=stepper.space is not None)
             for _ in range(self.steps):
                 state, _ = stepper.step(state, target)
-        return (state.riders or state.particles).points.to(result_dtype(given.points))
+        points = (state.riders or state.particles).points
+        if stepper.is_default and isinstance(self.step_size, Tensor):
+            # The affine map may be all that is needed, and DDP fails on an unused parameter.
+            points = points + 0 * self.step_size.sum()
+        return points.to(result_dtype(given.points))
 
     # What "auto" and "cv" do next depends on the values that they have measured.
     _run_untraced = torch.compiler.disable(_run)

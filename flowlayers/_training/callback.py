@@ -14,7 +14,7 @@ from flowlayers._base.checks import count
 from flowlayers._base.deferred import checking
 from flowlayers._base.densities import Score, is_density
 from flowlayers._base.notices import once
-from flowlayers._base.ranks import broadcast, gather_samples, ranks_of, together, world_size
+from flowlayers._base.ranks import broadcast, ranks_of, together, world_size
 from flowlayers._base.samples import NotFinite, Samples, as_samples, check_rows_finite
 from flowlayers._base.state import FORMAT_VERSION, check_version
 from flowlayers._flows.flow import Hook, hooked
@@ -22,7 +22,7 @@ from flowlayers._flows.schemes import Scheme
 from flowlayers._flows.state import State
 from flowlayers._flows.stepper import Stepper, check_step_size
 from flowlayers._training import targets
-from flowlayers._training.figures import log_figure, picture
+from flowlayers._training.figures import show
 from flowlayers._training.particles import Particles
 from flowlayers._training.pitfalls import warn_of_few_rows, warn_of_lost_state
 from flowlayers._training.schedule import batches_left
@@ -193,14 +193,18 @@ class ParticleFlow(pl.Callback):
         logs = {f"{self.name}/{key}": value for key, value in logs.items()}
         pl_module.log_dict(logs, on_step=True, on_epoch=False, batch_size=1)
         if self.plot_every and self.particles.steps % self.plot_every == 0:
-            together(lambda: self._draw(trainer, goal), ranks=self._stepper.shared)
+            draw = partial(show, trainer, self.name, self.particles, goal, self.plot, self._images)
+            together(draw, ranks=self._stepper.shared)
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         record = self.particles.record
         if trainer.fast_dev_run:  # type: ignore[attr-defined]
             self.particles.record = record.restarted()
         elif self._has_fixed_target or record.stream.queue is not None:
-            self._warn_of_ending(self._checked or record.stream.current(self._row_dim))
+            target = self._checked or record.stream.current(self._row_dim)
+            way_out = "Train for more batches, or lower every_n_batches."
+            with torch.no_grad():
+                self._stepper.warn_of_ending(record.state, target, way_out)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"format_version": FORMAT_VERSION, "_fixed": None, "_checked": None}
@@ -289,7 +293,9 @@ class ParticleFlow(pl.Callback):
                 elif fixed:
                     shown, target = self._fixed, self._checked
                 else:
-                    shown = target = self._batch_target(find_target)
+                    shown = target = targets.from_all_ranks(
+                        find_target, before.device, self._images, ranks
+                    )
                 if target is None:
                     raise NotFinite("the target is empty.")
                 if isinstance(target, Samples) and not fixed:
@@ -316,20 +322,6 @@ class ParticleFlow(pl.Callback):
         }
         return logs, shown
 
-    def _batch_target(self, find_target: Callable[[], Any]) -> Any:
-        device, ranks = self.particles.points.device, self._stepper.shared
-
-        def produce() -> Any:
-            found = find_target()
-            if found is None or is_density(found):
-                return found
-            sample = as_samples("target", found).to(device)
-            return sample if sample.points.numel() else None
-
-        if world_size(ranks) == 1:
-            return produce()
-        return gather_samples("target", produce, device, images=self._images, ranks=ranks)[0]
-
     def _enqueued(
         self, state: State, batch: Samples, streams: list[Stream]
     ) -> tuple[State, Samples]:
@@ -351,23 +343,6 @@ class ParticleFlow(pl.Callback):
         if old.size(dim) < self.queue_size and (full or (state.steps + 1).bit_count() == 1):
             state = state._replace(plan=None)
         return state._replace(drifting=stream.stale > 0), stream.current(dim)
-
-    @torch.no_grad()
-    def _warn_of_ending(self, target: Any) -> None:
-        way_out = "Train for more batches, or lower every_n_batches."
-        with once(self._warned):
-            self._stepper.warn_of_ending(self.particles.record.state, target, way_out)
-
-    def _draw(self, trainer: pl.Trainer, target: Any) -> None:
-        if not trainer.is_global_zero:
-            return
-        samples, steps = self.particles.samples, self.particles.steps
-        target = target if isinstance(target, Samples) else None
-        if self.plot is None:
-            figure = picture(samples, target, f"{self.name}, step {steps}", images=self._images)
-        else:
-            figure = self.plot(samples.points, None if target is None else target.points)
-        log_figure(trainer, self.name, figure, steps)
 
 
 def _as_particles(particles: Any) -> Particles:

@@ -7,8 +7,24 @@ import lightning.pytorch as pl
 
 from flowlayers import plots
 from flowlayers._base.samples import Samples
+from flowlayers._training.particles import Particles
 
 _IMAGES = 60  # the most that a picture shows
+
+
+def show(
+    trainer: pl.Trainer, name: str, particles: Particles, target: Any, plot: Any, images: bool
+) -> None:
+    """On the first rank, log the user's `plot` of the particles, or else `picture`."""
+    if not trainer.is_global_zero:
+        return
+    target = target if isinstance(target, Samples) else None
+    if plot is None:
+        title = f"{name}, step {particles.steps}"
+        figure = picture(particles.samples, target, title, images=images)
+    else:
+        figure = plot(particles.points, None if target is None else target.points)
+    log_figure(trainer, name, figure, particles.steps)
 
 
 def picture(particles: Samples, target: Samples | None, title: str, *, images: bool) -> Any:

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from flowlayers._base.densities import is_density
 from flowlayers._base.queue import select
-from flowlayers._base.ranks import Ranks, gather_samples
-from flowlayers._base.samples import Samples
+from flowlayers._base.ranks import Ranks, gather_samples, world_size
+from flowlayers._base.samples import Samples, as_samples
 from flowlayers._training.particles import Particles
 
 
@@ -59,6 +60,23 @@ def from_function(function: Callable[[Any], Any], batch: Any) -> Any:
             f"on a line, use unsqueeze(-1). {hint}"
         )
     return target
+
+
+def from_all_ranks(
+    find: Callable[[], Any], device: torch.device, images: bool, ranks: Ranks
+) -> Any:
+    """The rows that every rank's `find` gives, on `device`; None if there are none."""
+
+    def produce() -> Any:
+        found = find()
+        if found is None or is_density(found):
+            return found
+        sample = as_samples("target", found).to(device)
+        return sample if sample.points.numel() else None
+
+    if world_size(ranks) == 1:
+        return produce()
+    return gather_samples("target", produce, device, images=images, ranks=ranks)[0]
 
 
 def without_copies(fixed: Samples, images: bool, ranks: Ranks) -> Samples:

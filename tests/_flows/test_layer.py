@@ -47,6 +47,12 @@ def test_a_single_particle_is_pointed_to_at():
         fl.FlowLayer()(torch.randn(9, 2), torch.randn(9, 2), at=torch.randn(2))
 
 
+def test_a_learned_step_size_gets_a_gradient_even_if_no_step_needs_it():
+    layer, x = fl.FlowLayer(step_size=nn.Parameter(torch.ones(1))), torch.randn(50, 2)
+    layer(x, 2 * x + 1).sum().backward()
+    assert layer.step_size.grad == 0
+
+
 class Model(nn.Module):
     def __init__(self, density):
         super().__init__()
