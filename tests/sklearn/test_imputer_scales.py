@@ -63,3 +63,15 @@ def test_skewed_columns_that_add_up_stay_linear():
     parts = np.random.default_rng(0).lognormal(size=(200, 2))
     table = hide(np.column_stack([parts, parts.sum(1)]), 0.1)
     assert FlowImputer(random_state=0, steps=0).fit(table).scales_ == ["linear"] * 3
+
+
+def test_no_scale_is_taken_at_the_cost_of_the_other_columns():
+    random = np.random.default_rng(3)
+    truth = np.exp(1.2 * factors(400, 1) + 0.6 * random.normal(size=(400, 4)))
+    truth = truth @ random.random((4, 12)) ** 3 * random.lognormal(0, 0.08, (400, 12))
+    table = hide(truth, 0.4)
+    found, plain = (
+        FlowImputer(random_state=0, steps=0, scale=scale).fit_transform(table)
+        for scale in ("auto", "linear")
+    )
+    assert abs(found - truth).mean() <= abs(plain - truth).mean()

@@ -1,6 +1,7 @@
 """Choosing the columns' scales and the number of neighbours, by hiding cells that are known."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +19,14 @@ _CANDIDATES = (1, 3, 8, 20, 50, 150, 500)  # and all rows
 _ROUGH = 0.02  # EM's tolerance where fits are only compared
 _CLEAR_GAIN = 0.15  # A smaller gain does not pay for estimates that are means on another scale.
 _CLEAR_ERRORS = 3.0  # standard errors; a table has many columns, each a chance to be fooled
-_RISEN = 1.5  # standard errors; one wild cell alone makes 1
+_RISEN = 1.5  # standard errors by which a squared error may rise; one wild cell makes 1
+
+
+class _Errors(NamedTuple):
+    """Of each observed number, in its column's deviations: both (rows, columns), or NaN."""
+
+    scores: Tensor  # the ranked probability score of its prediction
+    squares: Tensor  # the squared error of its estimate
 
 
 def choose_scales(
@@ -28,30 +36,31 @@ def choose_scales(
 
     The table is tried as it is, with logarithms, and with ranks. Each time a Gaussian predicts
     every cell from the rest of its row, and the prediction is scored in the table's own units.
-    Ranks must clearly beat logarithms, which must clearly beat no change. Last, the winners are
-    tried together, and a column goes back if the squared error of its estimates has risen.
+    Ranks must clearly beat logarithms, which must clearly beat no change. The winners must then
+    hold up together.
     """
     found = [(j, s) for j, n in enumerate(levels) if not n for s in candidates(table[:, j])]
     chosen: dict[int, Scale] = {}
     if not found:
         return chosen
+    linear = Coding.of(table, levels, low, high)
+    units = torch.where((linear.level < 0) & (linear.scale > 0), linear.scale, torch.nan)
 
-    def errors_with(scales: dict[int, Scale]) -> tuple[Tensor, Tensor]:
-        return _cell_errors(table[:_QUERIES], Coding.of(table, levels, low, high, scales))
+    def errors_with(scales: dict[int, Scale]) -> _Errors:
+        coding = Coding.of(table, levels, low, high, scales)
+        return _cell_errors(table[:_QUERIES], coding, units[linear.level <= 0])
 
-    best, plain_squares = errors_with({})
+    plain = errors_with({})
+    best = plain.scores
     for name in ("log", "rank"):
         if trial := {j: scale for j, scale in found if scale.name == name}:
-            scores, _ = errors_with(chosen | trial)
+            scores = errors_with(chosen | trial).scores
             # Relative to each cell's own scores, or the largest few values would decide alone.
             gain, error = _mean_and_error(2 * (best - scores) / (best + scores))
             clear = (gain > _CLEAR_GAIN) & (gain > _CLEAR_ERRORS * error)
             chosen |= {j: scale for j, scale in trial.items() if clear[j]}
             best = torch.where(clear, scores, best)
-    if not chosen:
-        return chosen
-    rise, error = _mean_and_error(errors_with(chosen)[1] - plain_squares)
-    return {j: scale for j, scale in chosen.items() if not rise[j] > _RISEN * error[j]}
+    return _confirmed(chosen, plain, errors_with)
 
 
 def choose_neighbours(
@@ -97,17 +106,37 @@ def ranked_score(draws: Tensor, truth: Tensor) -> Tensor:
     return (draws - truth).abs().mean(0) - signs @ draws.sort(0).values / (r * (r - 1))
 
 
-def _cell_errors(table: Tensor, coding: Coding) -> tuple[Tensor, Tensor]:
-    """Each observed cell's ranked probability score and squared error, both (rows, columns)."""
+def _confirmed(
+    chosen: dict[int, Scale], plain: _Errors, errors_with: Callable[[dict[int, Scale]], _Errors]
+) -> dict[int, Scale]:
+    """Those of the `chosen` that gain together, if the table as a whole gains by them too.
+
+    A scale can bend a straight relation, such as a sum, that other columns were filled from.
+    """
+    before = plain.scores.sqrt().nansum(0)  # Roots, so that large cells count but cannot rule.
+    while chosen:
+        errors = errors_with(chosen)
+        fall = before - errors.scores.sqrt().nansum(0)
+        rise, error = _mean_and_error(errors.squares - plain.squares)
+        gains = (fall > _CLEAR_GAIN * before) & ~(rise > _RISEN * error)
+        columns = list(chosen)
+        if gains[columns].all():
+            return chosen if fall.sum() > _CLEAR_GAIN * before[columns].sum() else {}
+        chosen = {j: scale for j, scale in chosen.items() if gains[j]}
+    return chosen
+
+
+def _cell_errors(table: Tensor, coding: Coding, units: Tensor) -> _Errors:
+    """When a Gaussian predicts each cell from the rest of its row."""
     rows = coding.encode(table)
     fitted = gaussian.fit_gaussian(rows, coding.siblings(), tolerance=_ROUGH)
     means, deviations = gaussian.held_out(rows, fitted)
     shares = ((torch.arange(_DRAWS).to(rows) + 0.5) / _DRAWS)[:, None, None]
     quantiles = coding.values(means + deviations * torch.special.ndtri(shares))
-    first, size = coding.level <= 0, table.abs().nan_to_num().amax(0)
-    errors = (table - quantiles[..., first]) / size
+    first = coding.level <= 0
+    errors = (table - quantiles[..., first]) / units
     scores = 2 * (errors * (shares - (errors < 0).to(rows.dtype))).mean(0)
-    return scores, ((table - coding.values(means)[:, first]) / size).square()
+    return _Errors(scores, ((table - coding.values(means)[:, first]) / units).square())
 
 
 def _mean_and_error(cells: Tensor) -> tuple[Tensor, Tensor]:
