@@ -18,7 +18,6 @@ from benchmarks.tables import store
 SEEDS = range(5)
 ROWS = 5000
 FEW_ROWS = 1000  # An iteration of POT's solver takes a time cubic in the rows.
-JUDGED = 2000  # So does the exact W2.
 LINKS = {"sin x": torch.sin, "cos x": torch.cos, "cos 2x": lambda x: torch.cos(2 * x)}
 HIDDEN = "hidden"  # cos 2x with the particles' mean and covariance, in a random plane
 
@@ -109,7 +108,7 @@ def flows(d=30, steps=10):
             estimators = None, fl.LocalLinear(bandwidth="median"), fl.FeatureSpace(None, plane)
             ends = [fl.flow(particles, target, each, steps=steps) for each in estimators]
             samples = (particles, *ends, target)
-            rows.append([w2(plane(x[:JUDGED]), plane(fresh[:JUDGED])) for x in samples])
+            rows.append([w2(plane(x), plane(fresh)) for x in samples])
             move = ends[-1] - particles
             outside = max(outside, float((move - plane(move) @ plane.basis.T).abs().max()))
         medians = dict(zip(titles, map(median, zip(*rows, strict=True)), strict=True))
