@@ -167,7 +167,7 @@ def _one_block(frame: nw.DataFrame) -> bool:
     if frame.implementation.is_pandas_like():
         dtypes = set(frame.to_native().dtypes)
         plain = all(isinstance(t, np.dtype) and t.kind in "biuf" for t in dtypes)
-        return plain and (len(dtypes) == 1 or all(t.kind != "f" or t == float for t in dtypes))
+        return plain and (len(dtypes) == 1 or all(t.kind != "f" or t.itemsize == 8 for t in dtypes))
     return set(frame.schema.dtypes()) in ({nw.Float32()}, {nw.Float64()})
 
 
