@@ -37,7 +37,10 @@ def on_data(options):
     table = []
     for problem in (digits, mixture):
         for name in ("FlowLoss", "Drifting", "W-Flow", SINKHORN, "geomloss, energy"):
-            seeds = (name == SINKHORN and options.sinkhorn_seeds) or options.seeds
+            fewer = name == SINKHORN and options.sinkhorn_seeds is not None
+            seeds = options.sinkhorn_seeds if fewer else options.seeds
+            if not seeds:
+                continue
             runs = [
                 scores(*cached(options.cache, name, problem, LOSSES[name], seed, options.steps))
                 for seed in range(seeds)

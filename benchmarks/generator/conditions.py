@@ -1,13 +1,14 @@
 """Posterior generators for two simulators, trained on pairs of a parameter and an observation."""
 
-import math
 import warnings
+from functools import partial
 
 import torch
 
 import flowlayers as fl
 from benchmarks.generator.training import mlp, optimise
 from benchmarks.tables import store
+from examples.simulator_posterior import simulate
 
 
 def linear(n, d):
@@ -16,15 +17,7 @@ def linear(n, d):
     return theta, theta + 0.1**0.5 * torch.randn(n, d)
 
 
-def moons(n):
-    """The two-moons simulator of Greenberg et al. (2019). Its posterior has two branches."""
-    theta = 2 * torch.rand(n, 2) - 1
-    angle, radius = math.pi * (torch.rand(n) - 0.5), 0.1 + 0.01 * torch.randn(n)
-    shift = torch.stack([-theta.sum(1).abs(), theta[:, 1] - theta[:, 0]], 1) / 2**0.5
-    return theta, shift + torch.stack([radius * angle.cos() + 0.25, radius * angle.sin()], 1)
-
-
-def trained(simulate, d, draws, steps, seed=0):
+def trained(pairs, d, draws, steps, seed=0):
     """A function from observations to one draw of the posterior for each."""
     torch.manual_seed(seed)
     network, criterion = mlp(2 * d, d), fl.FlowLoss()
@@ -33,7 +26,7 @@ def trained(simulate, d, draws, steps, seed=0):
         return network(torch.cat([3 * context, torch.randn_like(context)], -1))
 
     def loss():
-        theta, x = simulate(256 // draws)
+        theta, x = pairs(256 // draws)
         context = x.repeat(draws, 1)
         return criterion(fl.Samples(draw(context), context=context), fl.Samples(theta, context=x))
 
@@ -58,7 +51,7 @@ def on_linear(d, draws, seed=0):
 
 def on_moons(seed=0):
     """At the observation (0, 0), where the branches lie along θ₁ + θ₂ = ±0.45 or so."""
-    theta = trained(moons, 2, 2, 1500, seed)(torch.zeros(4000, 2))
+    theta = trained(partial(simulate, device="cpu"), 2, 2, 1500, seed)(torch.zeros(4000, 2))
     along, across = theta.sum(1) / 2**0.5, (theta[:, 1] - theta[:, 0]) / 2**0.5
     near = ((along.abs() - 0.25).hypot(across) - 0.1).abs() < 0.1
     return {

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import count, one_of
-from flowlayers._base.deferred import checking, settle
+from flowlayers._base.deferred import checking, when_read
 from flowlayers._base.densities import is_density
 from flowlayers._base.devices import exact, result_dtype, traced, working_dtype
 from flowlayers._base.notices import once, warn
@@ -180,9 +180,8 @@ class FlowLoss(VersionedModule):
             field, value = route.push_views(generated, goal, shapes)
         else:
             field, value = route.push(generated, goal, self.normalize)
-        if queue is not None:
-            settle()  # A bad batch must not enter the queue.
-            queue.rows = target
+        if queue is not None:  # After the checks, which keep a bad batch out.
+            when_read(value, lambda _: setattr(queue, "rows", target))
         return field, value, generated
 
 
