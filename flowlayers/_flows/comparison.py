@@ -50,7 +50,8 @@ def distance_to(target: Cloud, particles: Cloud) -> Tensor:
 
 def size_of(particles: Cloud, target: Cloud) -> Tensor:
     """The harmonic mean of the two samples' effective numbers of rows, (batch,)."""
-    return 2 / sum(cloud.masses().detach().square().sum(-1) for cloud in (particles, target))
+    ours, theirs = (cloud.masses().detach().square().sum(-1) for cloud in (particles, target))
+    return 2 / (ours + theirs)
 
 
 @torch.no_grad()

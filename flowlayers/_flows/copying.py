@@ -40,7 +40,7 @@ def _brake(group: Group, change: Tensor) -> Tensor:
     target = group.target
     if target.points.shape[1] == 1:
         return torch.ones_like(change[..., 0])
-    absent = merged(target).weights == 0
+    absent = merged(target).masses() == 0
     distances, rows = nearest(group.queries + change, target.points, 2, None, absent)
     before = (group.queries - take(target.points, rows[..., 0])).norm(dim=-1)
     after, second = distances.unbind(-1)

@@ -65,7 +65,7 @@ def support_of(target: Any) -> Support | None:
     if not isinstance(target, Distribution):
         return None
     try:
-        constraint = target.support
+        constraint: Any = target.support
         while hasattr(constraint, "base_constraint"):  # that of independent columns, or a mixture
             constraint = constraint.base_constraint
         if constraint is None or isinstance(constraint, type(constraints.real)):

@@ -47,6 +47,7 @@ class Record(NamedTuple):
 
 def record_of(particles: Samples, course: dict[str, Any], version: int) -> Record:
     """The inverse of `Record.stored`, for either format version."""
+    flow: dict[str, Any]
     if version == 1:  # With no match, the default flow's next step is a check.
         flow = {
             "plan": course["plan"],
