@@ -191,7 +191,9 @@ def rank(
         nothing = torch.zeros_like(bandwidths)
         losses = sum((g.collect(mass * (w * loss).sum(-1)) for g, mass, w, loss in sides), nothing)
         best = losses.argmin(1, keepdim=True)
-        variances = (g.collect(_paired_variance(*side, g.spread(best))) for g, *side in sides)
+        variances = (
+            g.collect(_paired_variance(mass, w, loss, g.spread(best))) for g, mass, w, loss in sides
+        )
         errors = sum(variances, nothing).sqrt()
         preference = _WIDE if getattr(estimator, "noisy_when_narrow", False) else Preference()
         place = preference.place(losses - losses.gather(1, best), errors, best)

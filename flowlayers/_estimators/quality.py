@@ -76,7 +76,8 @@ def _votes(group: Group) -> Tensor:
     )
     mass = torch.where(own, mass / rest[..., None], mass)
     by_side = torch.stack([mass * own, mass * ~own])
-    passed = torch.where(own, *(running_shares(by_side) * by_side.sum(-1, keepdim=True))) - mass
+    running = running_shares(by_side) * by_side.sum(-1, keepdim=True)
+    passed = torch.where(own, running[0], running[1]) - mass
     drawn = (mass / heaviest[..., None] / (1 - passed).clamp_min(1e-30)).clamp_max(1)
     none_nearer = torch.cat([torch.ones_like(drawn[..., :1]), 1 - drawn[..., :-1]], -1).cumprod(-1)
     first = drawn * none_nearer * (weights * (weights < 1))[..., None]
