@@ -13,6 +13,7 @@ from flowlayers._ops.lattice import on_lattice
 from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.pairs import Queries, rows_of
 
+_COARSER = 3.0  # A potential is smooth, so its lattice may be this much coarser than a fit's.
 _LARGEST = 20.0  # of a potential. More would chase lone outliers, and underflow other weights.
 
 
@@ -52,7 +53,7 @@ def _log_mass(fitter: Fitter, cloud: Cloud, at: Cloud, bandwidth: Tensor) -> Ten
     queries = at.points[:, own(shares, fitter.shared)]
     values = queries[..., :1]
     if queries.shape[1]:
-        group = on_lattice(Group(cloud, at, queries, bandwidth), bandwidth)
+        group = on_lattice(Group(cloud, at, queries, bandwidth), _COARSER * bandwidth)
         unit = bandwidth[:, None, None]
         rows = rows_of(group.particles._replace(points=group.particles.points / unit))
         around = LocalMoments(Queries(group.queries / unit), rows, backend=fitter.estimator.backend)
