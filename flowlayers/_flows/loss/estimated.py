@@ -41,7 +41,7 @@ def towards_sample(
     """
     m, hard = target.points.shape[1], _has_classes(generated) and _has_classes(target)
     plain = [c if hard else c._replace(labels=None) for c in (generated, target)]
-    masses = pairing_of(*plain, 0).masses
+    masses = pairing_of(plain[0], plain[1], 0).masses
     order, their_order = in_order(plain[0], masses[:, m:]), in_order(plain[1], masses[:, :m])
     weights = masses[:, m:].gather(1, order)
     place = (call + 1) * _GOLDEN % 1

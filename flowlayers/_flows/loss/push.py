@@ -48,8 +48,8 @@ class Route(NamedTuple):
         fields, values = {}, []
         for chosen in by_width(shapes):
             places = [shapes[i][0] for i in chosen]
-            sides = (places_of(cloud, shapes, chosen) for cloud in (generated, target))
-            field, value = self._in_units(*sides, places)  # type: ignore[call-arg]
+            ours, theirs = (places_of(cloud, shapes, chosen) for cloud in (generated, target))
+            field, value = self._in_units(ours, theirs, places)
             values += [part.mean() for part in value.split(places)]
             for i, part in zip(chosen, field.split(places), strict=True):
                 fields[i] = part.transpose(0, 1).flatten(1) / (len(part) * len(shapes))
