@@ -1,6 +1,5 @@
 """Posterior generators for two simulators, trained on pairs of a parameter and an observation."""
 
-import warnings
 from functools import partial
 
 import torch
@@ -62,7 +61,6 @@ def on_moons(seed=0):
 
 
 def main(options):
-    warnings.filterwarnings("ignore", "There is one generated row for each context")
     table = [on_linear(d, draws) for d, draws in ((10, 2), (10, 1), (2, 1))]
     store("generator_coverage", table, dict.fromkeys(list(table[0])[2:], ".2f"))
     branches = on_moons()

@@ -140,7 +140,7 @@ def test_a_conditional_generator_finds_the_mean_and_the_spread():
 
 
 def test_contexts_that_cannot_work_are_named():
-    x, c, criterion = torch.randn(40, 2), torch.randn(40, 10), fl.FlowLoss()
+    x, c, criterion = torch.randn(40, 2), torch.randn(40, 20), fl.FlowLoss()
     twice = fl.Samples(x, context=c[:20].repeat(2, 1))
     with warnings.catch_warnings():
         warnings.simplefilter("error")

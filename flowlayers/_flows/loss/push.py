@@ -15,10 +15,10 @@ from flowlayers._flows.loss.estimated import towards_sample
 from flowlayers._flows.loss.field import Push, default_push
 from flowlayers._flows.loss.views import by_width, places_of, units_of
 
-_FEW_CONDITIONS = 3  # With up to this many, a batch has rows whose contexts are nearly equal.
+_FEW_CONDITIONS = 10  # With up to this many, one draw for each context has been seen to serve.
 _ONE_DRAW = (
-    "There is one generated row for each context, and with so many conditions no other row is near "
-    "enough to show its spread. Draw two for each: pass context.repeat(2, 1) to the generator."
+    "There is one generated row for each context, and with so many conditions the others may be too "
+    "far to show its spread. Draw two for each: pass context.repeat(2, 1) to the generator."
 )
 _UNMATCHED = (
     "The generated rows share their contexts with each other, but not with the target's rows, "
