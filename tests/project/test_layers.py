@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import flowlayers
@@ -65,3 +66,18 @@ with pytest.raises(ImportError, match=r"pip install .*\\[sklearn\\]"):
 def test_the_core_is_silent_without_extras_and_a_missing_one_gives_its_command():
     result = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
+
+
+def test_no_modules_import_each_other():
+    def name_of(path):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        return ".".join(parts).removesuffix(".__init__")
+
+    sources = {name_of(path): path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+    graph = {name: set() for name in sources}
+    for name, source in sources.items():
+        for node in ast.walk(ast.parse(source)):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else []:
+                member = f"{node.module}.{alias.name}"
+                graph[name].add(member if member in sources else node.module)
+    assert len(list(TopologicalSorter(graph).static_order())) > len(sources)  # It refuses a cycle.
