@@ -36,9 +36,13 @@ def with_gradients(x, y):
     return lambda: torch.autograd.grad(module(x, y).square().sum(), (x, y))
 
 
-def callback_step(x, y, bandwidth=None):
-    callback = fl.ParticleFlow(x, y, estimator(x, bandwidth), anneal_steps=10**6)
-    return callback.step
+def callback_step(x, y):
+    return fl.ParticleFlow(x, y, estimator(x)).step
+
+
+def annealing_step(x, y):
+    """Left to itself the default flow would rest, since an affine map matches these samples."""
+    return fl.ParticleFlow(x, y, estimator(x, "auto"), anneal_steps=10**6, onto_rows=True).step
 
 
 def loss(x, y, classes=0, criterion=None):
@@ -57,7 +61,7 @@ WORK = [
     Work("backward KL", 16_384, 64, field, 15),
     Work("backward KL", 65_536, 3, field, 45),
     Work("a step of the callback, fixed bandwidth", 2000, 2, callback_step, 2),
-    Work("a step of the callback, default flow", 2000, 2, partial(callback_step, bandwidth="auto")),
+    Work("a step of the callback, default flow while it anneals", 2000, 2, annealing_step),
     Work("`FlowLoss`, forward and backward", 4096, 64, loss, 2.5, True),
     Work("`FlowLoss` with 100 classes", 4096, 64, partial(loss, classes=100), 2.5),
     Work("`FlowLoss`, forward and backward", 4096, 768, loss, 6, True),
