@@ -9,7 +9,7 @@ import torch
 import flowlayers as fl
 from benchmarks.tables import store
 
-ROWS, SEEDS = 1000, 2
+ROWS, SEEDS = 1000, 1
 REGULARISATIONS = (
     0.003,
     0.01,
@@ -55,16 +55,21 @@ def errors(sample, distortion, d, seed):
             (torch.as_tensor(mapped) - truth).square().mean().sqrt() / rows.var(0).mean().sqrt()
         )
 
-    def peer(method):
-        method.fit(Xs=source.double().numpy(), Xt=target.double().numpy())
-        return error(method.transform(new.double().numpy()))
+    xs, xt, later = (part.double().numpy() for part in (source, target, new))
+    return (
+        error(fl.FlowMap().fit(source, target)(new)),
+        error(ot.da.LinearTransport().fit(Xs=xs, Xt=xt).transform(later)),
+        np.nanmin([error(sinkhorn_map(xs, xt, later, share)) for share in REGULARISATIONS]),
+    )
 
-    sinkhorn = [
-        peer(ot.da.SinkhornTransport(reg_e=r, norm="median", method="sinkhorn", max_iter=200))
-        for r in REGULARISATIONS
-    ]
-    ours = error(fl.FlowMap().fit(source, target)(new))
-    return ours, peer(ot.da.LinearTransport()), np.nanmin(sinkhorn)
+
+def sinkhorn_map(source, target, new, share):
+    """The continuous map of POT's `SinkhornTransport`, from POT's faster, plain solver."""
+    costs = ot.dist(source, target)
+    regularisation, masses = share * np.median(costs), ot.unif(ROWS)
+    _, log = ot.sinkhorn(masses, masses, costs, regularisation, numItermax=300, log=True)
+    logits = torch.tensor(np.log(log["v"]) - ot.dist(new, target) / regularisation)
+    return logits.softmax(1) @ torch.tensor(target)
 
 
 def row(sample, distortion, d):
@@ -83,6 +88,7 @@ def row(sample, distortion, d):
 
 def main():
     warnings.simplefilter("ignore")
+    torch.set_flush_denormal(True)  # Sinkhorn's tiny weights are very slow otherwise.
     rows = [
         row(sample, distortion, d)
         for distortion in (affine, bent_columns, bent_axes)

@@ -69,7 +69,7 @@ def measured(sampler, target, seeds):
 
 SAMPLERS = {
     "posterior": (judged, posterior, 10),
-    "adjusted": (judged, adjusted, 3),
+    "adjusted": (judged, adjusted, 2),
     "flow": (measured, flow, 1),
     "nuts": (measured, peers.nuts, 3),
     "svgd": (measured, peers.svgd, 1),

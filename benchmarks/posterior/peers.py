@@ -11,7 +11,7 @@ from benchmarks.posterior.targets import PARTICLES
 WARM_UP, KEPT, EFFECTIVE = 300, 600, 300  # NUTS's iterations, and the draws that it is timed for
 WIDE, PATIENCE = 100, 60  # From this many dimensions, NUTS is stopped after so many seconds.
 SVGD_STEPS, SVGD_PARTICLES = 500, 100  # Pyro holds every pair of particles in every coordinate.
-LAPS_BUDGET = 2000, 2000  # gradients a chain, unadjusted and adjusted
+LAPS_BUDGET = 1000, 1000  # gradients a chain, unadjusted and adjusted
 
 
 def nuts(target, seed):

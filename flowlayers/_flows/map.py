@@ -183,8 +183,7 @@ def _gap(source: Cloud, target: Cloud) -> Tensor:
 def _moves(source: Cloud, target: Cloud, progress: bool) -> Tensor:
     """How the default flow moves each row, (n, d)."""
     ours, theirs = (
-        Samples.unchecked(*(part if part is None else part[0] for part in cloud))
-        for cloud in (source, target)
+        Samples.unchecked(*cloud).map(lambda part: part[0]) for cloud in (source, target)
     )
     with warnings.catch_warnings():  # Where the particles end says little of where the map does.
         warnings.filterwarnings("ignore", "The flow has ended")

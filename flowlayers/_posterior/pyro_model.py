@@ -49,13 +49,13 @@ class PyroModel:
         if not centre:
             raise ValueError("The Pyro model has no pyro.sample statement without obs=.")
         self.dtypes = {name: value.dtype for name, value in centre.items()}
-        like = {"dtype": working_dtype(*centre.values()), "device": _first(centre).device}
+        dtype = working_dtype(*centre.values())
         if isinstance(start, Mapping):
-            self.start = self._given(checked_start(start), centre).to(like["dtype"])
+            self.start = self._given(checked_start(start), centre).to(dtype)
             return
         shape = checked_count(int(start)), sum(torch.Size(s).numel() for s in self.shapes.values())
         uniform = torch.rand(shape, generator=torch.Generator().manual_seed(seed), device="cpu")
-        self.start = (_REACH * (2 * uniform - 1)).to(**like)
+        self.start = (_REACH * (2 * uniform - 1)).to(_first(centre).device, dtype)
 
     def log_density(self, rows: Tensor) -> Tensor:
         return self._all(lambda row: self._from(row, score=True)[1], rows)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -94,7 +94,7 @@ class Posterior:
 
     def _columns(self, names: Sequence[str], most: int) -> tuple[list[str], Tensor, int]:
         """The chosen coordinates' labels and values, and how many a default choice leaves out."""
-        values = self.samples if isinstance(self.samples, Mapping) else {UNNAMED: self.samples}
+        values = self.samples if isinstance(self.samples, dict) else {UNNAMED: self.samples}
         labels = labels_of(values)
         places: dict[str, list[int]] = {}
         for index, (name, label) in enumerate(labels):

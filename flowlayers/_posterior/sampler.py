@@ -124,7 +124,8 @@ class Sampler:
     def _pace(self, run: Run, flag: Tensor | None = None) -> bool:
         """Set the number of steps, and read `flag` with the same wait for the device."""
         parts = [self.step_size, self.metric.reach, run.outcome.left.mean()]
-        step_size, reach, left, *flags = torch.stack(parts + [flag] * (flag is not None)).tolist()
+        parts += [] if flag is None else [flag]
+        step_size, reach, left, *flags = torch.stack(parts).tolist()
         if left > 0.4:
             self.stretch *= 1.2 - left
         elif left < 0.2 and self.stretch < 1:
