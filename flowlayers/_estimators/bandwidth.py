@@ -12,7 +12,7 @@ from flowlayers._base.devices import readable
 from flowlayers._base.groups import Group, split, typical
 from flowlayers._base.samples import Cloud, Problem, Samples
 from flowlayers._base.subsets import pool, subset
-from flowlayers._estimators.local_problem import Fitter
+from flowlayers._estimators.local_problem import LocalEstimator
 from flowlayers._ops.neighbours import median_square_distance
 
 _MEDIAN_ROWS = 512  # The median of this many rows' distances is within a few percent.
@@ -40,7 +40,7 @@ class Anneal:
         return self.start * (self.end / self.start) ** progress
 
 
-def groups_of(estimator: Fitter, problem: Problem, draw: int = 0) -> list[Group]:
+def groups_of(estimator: LocalEstimator, problem: Problem, draw: int = 0) -> list[Group]:
     """The problem's classes, cut down to the estimator's `subset`; each `draw` takes other rows."""
     groups = split(problem)
     if estimator.subset is None:
@@ -55,7 +55,7 @@ def groups_of(estimator: Fitter, problem: Problem, draw: int = 0) -> list[Group]
     ]
 
 
-def median_of(estimator: Fitter, groups: list[Group], points: Tensor) -> Tensor:
+def median_of(estimator: LocalEstimator, groups: list[Group], points: Tensor) -> Tensor:
     """The median rule for the samples that an estimator sees, (batch,)."""
     refuse_masks(groups, "A bandwidth that is chosen from the data")
     sides = [(g.particles,) if estimator.takes_scores else (g.particles, g.target) for g in groups]

@@ -20,7 +20,7 @@ from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_problem
 from flowlayers._base.subsets import subset
 from flowlayers._estimators.bandwidth import groups_of, median_of, refuse_masks
-from flowlayers._estimators.local_problem import Fitter, Request, fit_group
+from flowlayers._estimators.local_problem import LocalEstimator, Request, fit_group
 from flowlayers._ops.backends.optional import wants_triton
 
 _HALF_OCTAVES = (-8, 5)  # The default candidates are the median rule times 2^(j/2), in this range.
@@ -88,7 +88,7 @@ class HeldOut:
         self._lost = _log_rest(group.target, target_rows), _log_rest(group.particles, particle_rows)
 
     def log_ratios(
-        self, estimator: Fitter, bandwidths: Tensor, tolerance: float | None = None
+        self, estimator: LocalEstimator, bandwidths: Tensor, tolerance: float | None = None
     ) -> tuple[Tensor, Tensor]:
         """log p/q at the target's rows and at the particles' rows, each (entries, c, rows).
 
@@ -102,7 +102,9 @@ class HeldOut:
         at_target, at_particles = log_ratio.tensor_split([self.target.points.shape[1]], 2)
         return at_target - self._lost[0][:, None], at_particles + self._lost[1][:, None]
 
-    def _fit(self, estimator: Fitter, bandwidths: Tensor, tolerance: float | None) -> Tensor:
+    def _fit(
+        self, estimator: LocalEstimator, bandwidths: Tensor, tolerance: float | None
+    ) -> Tensor:
         def repeated(t: Any) -> Any:
             if t is None:
                 return None
@@ -156,7 +158,7 @@ class CrossValidation:
             object.__setattr__(self, "candidates", tuple(rising))
 
     def scores(
-        self, estimator: Fitter, particles: Tensor | Samples, target: Tensor | Samples
+        self, estimator: LocalEstimator, particles: Tensor | Samples, target: Tensor | Samples
     ) -> Ranking:
         """Score every candidate for `estimator`, whose own bandwidth plays no part."""
         if getattr(estimator, "takes_scores", True):
@@ -172,7 +174,7 @@ class CrossValidation:
 
 
 def rank(
-    rule: CrossValidation, estimator: Fitter, problem: Problem, groups: list[Group]
+    rule: CrossValidation, estimator: LocalEstimator, problem: Problem, groups: list[Group]
 ) -> Ranking:
     """Score the rule's candidates on a checked problem."""
     points = problem.particles.points
@@ -204,7 +206,7 @@ def rank(
 
 
 def _losses(
-    rule: CrossValidation, estimator: Fitter, group: Group, bandwidths: Tensor
+    rule: CrossValidation, estimator: LocalEstimator, group: Group, bandwidths: Tensor
 ) -> list[tuple[Tensor, Tensor, Tensor]]:
     """For each side: its mass (entries, 1), its rows' weights and losses (entries, ·, rows)."""
     large = min(cloud.points.shape[1] for cloud in (group.particles, group.target)) > 8192

@@ -16,7 +16,7 @@ from flowlayers._base.notices import warn
 from flowlayers._base.samples import Problem, Samples, check_problem
 from flowlayers._estimators.bandwidth import check_length, groups_of, median_of, per_batch
 from flowlayers._estimators.cross_validation import CrossValidation, rank
-from flowlayers._estimators.local_problem import Field, Fitter, Request, fit_group
+from flowlayers._estimators.local_problem import Field, LocalEstimator, Request, fit_group
 
 __all__ = ["bandwidth_of", "field_of", "groups_of", "problem_of", "unit_gain"]
 
@@ -24,7 +24,7 @@ _FAINT_GAIN = 1e-4  # Where most queries have less of the gain than this, nothin
 
 
 def problem_of(
-    estimator: Fitter, particles: Any, target: Any, at: Any = None
+    estimator: LocalEstimator, particles: Any, target: Any, at: Any = None
 ) -> tuple[Problem, Tensor | None]:
     """The checked problem, and log p at its queries if the target gives that."""
     if not estimator.takes_scores:
@@ -37,7 +37,7 @@ def problem_of(
 
 
 def bandwidth_of(
-    estimator: Fitter, problem: Problem, groups: list[Group], progress: float = 1.0
+    estimator: LocalEstimator, problem: Problem, groups: list[Group], progress: float = 1.0
 ) -> Tensor:
     """(batch,), shared by all classes."""
     points, rule = problem.particles.points, estimator.bandwidth
@@ -55,7 +55,11 @@ def bandwidth_of(
 
 
 def field_of(
-    estimator: Fitter, problem: Problem, groups: list[Group], bandwidth: Tensor, request: Request
+    estimator: LocalEstimator,
+    problem: Problem,
+    groups: list[Group],
+    bandwidth: Tensor,
+    request: Request,
 ) -> Field:
     """The field at all of the problem's queries. It is zero at those that belong to no group."""
     groups = [group for group in groups if group.queries.shape[1]]
@@ -78,7 +82,7 @@ def field_of(
     return field
 
 
-def unit_gain(estimator: Fitter) -> float:
+def unit_gain(estimator: LocalEstimator) -> float:
     """g(1) of the estimator's divergence."""
     return algebra_of(estimator.divergence).unit_gain
 
@@ -89,7 +93,7 @@ def _joined(field: Field) -> Tensor:
     return torch.cat([velocity, torch.stack([log_ratio, size, failed], -1)], -1)
 
 
-def _warn(estimator: Fitter, field: Field) -> None:
+def _warn(estimator: LocalEstimator, field: Field) -> None:
     if field.converged is not None:
         message = (
             f"{type(estimator).__name__}'s fit did not converge at some points, where its "

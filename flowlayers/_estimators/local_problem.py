@@ -99,7 +99,7 @@ class LocalProblem:
         return variance, mean
 
 
-class Fitter(Protocol):
+class LocalEstimator(Protocol):
     """What the code that runs an estimator needs of it."""
 
     bandwidth: Any
@@ -113,7 +113,9 @@ class Fitter(Protocol):
     def field(self, problem: LocalProblem) -> Field: ...
 
 
-def fit_group(estimator: Fitter, group: Group, bandwidth: Tensor, request: Request) -> Field:
+def fit_group(
+    estimator: LocalEstimator, group: Group, bandwidth: Tensor, request: Request
+) -> Field:
     """An estimator's field on one group, in the data's units. `bandwidth` is (entries,)."""
     unit, scores = bandwidth[:, None, None], estimator.takes_scores
     if request.step is not None:
@@ -126,7 +128,7 @@ def fit_group(estimator: Fitter, group: Group, bandwidth: Tensor, request: Reque
     return Field(field.velocity / unit, field.log_ratio, size, field.converged)
 
 
-def _check_field(estimator: Fitter, field: Any, shape: torch.Size) -> None:
+def _check_field(estimator: LocalEstimator, field: Any, shape: torch.Size) -> None:
     wanted = [shape, shape[:2], shape[:2]]
     got = [getattr(part, "shape", None) for part in field[:3]] if isinstance(field, Field) else None
     if got != wanted:

@@ -92,7 +92,8 @@ def test_a_failed_factorisation_is_a_wall():
     assert result.samples.min() > 0 and abs(result.samples.mean() - 3) < 0.6
 
 
-def test_it_is_repeatable_and_changes_nothing_global():
+def test_it_is_repeatable_and_changes_nothing_global(monkeypatch):
+    monkeypatch.setattr(td.Distribution, "_validate_args", True)  # torch.compile turns it off.
     start, weight = torch.randn(100, 2), torch.ones(2, requires_grad=True)
     before = start.clone(), torch.get_rng_state()
     first, second, other = (

@@ -19,7 +19,6 @@ def funnel(x):
 
 CASES = {
     "a funnel": (funnel, "unmixed"),
-    "two modes": (mixture([0.4, 0.6], [-4.0, 4.0], [1.0, 1.0]), "unmixed"),
     "a mode far from the start": (mixture([0.5, 0.5], [0.0, 15.0], [1.0, 1.0]), "mode"),
     "a low, wide mode": (mixture([0.5, 0.5], [0.0, 20.0], [0.3, 4.0]), "mode"),
     "no moments": (td.Cauchy(0.0, 1.0), "imprecise"),
@@ -36,6 +35,16 @@ def test_a_wrong_result_says_so(target, fault):
     assert result.diagnostics.problems[fault] in str(caught[-1].message)
     assert caught[-1].filename == __file__ and "NOT RELIABLE" in str(result)
     assert result.diagnostics.gradients < 600
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_modes_are_reported_whether_or_not_the_chains_reach_both(seed):
+    torch.manual_seed(seed)
+    target = mixture([0.4, 0.6], [-4.0, 4.0], [1.0, 1.0])
+    with pytest.warns(UserWarning, match="not reliable"):
+        result = fl.posterior(target, torch.randn(200, 3), max_gradients=400)
+    both = result.samples[:, 0].min() < -2 and result.samples[:, 0].max() > 2
+    assert ("unmixed" if both else "mode") in result.diagnostics.problems
 
 
 def test_mass_that_float32_rounds_onto_an_edge():

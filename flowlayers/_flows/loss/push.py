@@ -17,8 +17,8 @@ from flowlayers._flows.loss.views import by_width, places_of, units_of
 
 _FEW_CONDITIONS = 10  # One draw for each context has been seen to serve for this many.
 _ONE_DRAW = (
-    "There is one generated row for each context, and with so many conditions the others may be too "
-    "far to show its spread. Draw two for each: pass context.repeat(2, 1) to the generator."
+    "There is one generated row for each context, and with so many conditions the others may be "
+    "too far to show its spread. Draw two for each: pass context.repeat(2, 1) to the generator."
 )
 _UNMATCHED = (
     "The generated rows share their contexts with each other, but not with the target's rows, "
