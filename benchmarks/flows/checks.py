@@ -151,12 +151,20 @@ def prototypes(seed):
         guesses = classes[torch.cdist(features(test, 1.0), points).argmin(1)]
         return 100 * float((guesses == labels[test]).float().mean())
 
-    flow = fl.ParticleFlow(fl.Samples(torch.randn(50, 32), labels=classes))
+    noise = fl.Samples(torch.randn(50, 32), labels=classes)
+    flows = {
+        "`ParticleFlow`": fl.ParticleFlow(noise),
+        "with `onto_rows=True`": fl.ParticleFlow(noise, onto_rows=True),
+    }
     for step in range(150):
         rows = train[torch.randperm(1200)[:128]]
-        flow.step(fl.Samples(features(rows, min(step / 100, 1.0)), labels=labels[rows]))
-    yield {"Prototypes": "`ParticleFlow`", "Accuracy, %": accuracy(flow.particles.points)}
+        for flow in flows.values():
+            flow.step(fl.Samples(features(rows, min(step / 100, 1.0)), labels=labels[rows]))
+    for name, flow in flows.items():
+        yield {"Prototypes": name, "Accuracy, %": accuracy(flow.particles.points)}
     final = [features(train[labels[train] == label], 1.0) for label in range(10)]
+    drawn = torch.stack([x[:5] for x in final], 1).flatten(0, 1)
+    yield {"Prototypes": "random rows of the final features", "Accuracy, %": accuracy(drawn)}
     centres = [torch.tensor(KMeans(5, random_state=seed).fit(x).cluster_centers_) for x in final]
     points = torch.stack(centres, 1).flatten(0, 1).float()
     yield {"Prototypes": "k-means on the final features", "Accuracy, %": accuracy(points)}

@@ -71,7 +71,8 @@ class Matching:
         if due:
             state, info = self._check(fitter, problem, state, scale)
         elif resting:
-            info = _follow(classes_of(problem))
+            classes = classes_of(problem)
+            info = _unfitted(classes.whole([*map(_following, classes.groups)], points.shape[-1]))
         elif match is not None and self._has_annealed(state, match):
             state, info = self._judge(fitter, classes_of(problem), state, match)
         else:
@@ -173,8 +174,11 @@ class Matching:
             if match.sparse and not self.onto_rows:
                 change, share = short_of_copies(fitter, group, change, width, notes.spacing)
                 share, active = share * active, (share == 1) & active
+            change = change * share[:, None, None]
+            if state.drifting:  # A class that is done must not be left behind.
+                change = change.where(notes.active[:, None, None], _following(group))
             notes = notes._replace(potentials=potentials, active=active)
-            parts.append(torch.cat([change * share[:, None, None], size, notes.columns()], -1))
+            parts.append(torch.cat([change, size, notes.columns()], -1))
         change, size, columns = classes.whole(parts, d + 1 + WIDTH).split([d, 1, WIDTH], -1)
         match = match._replace(notes=columns, phase="judge" if state.progress == 1 else "anneal")
         info = described(change, size[..., 0], bandwidth, problem.particles)
@@ -252,13 +256,9 @@ def _local_step(
     return change, size[..., None], potentials
 
 
-def _follow(classes: Classes) -> Info:
-    """Keep up with a drifting target between checks."""
-    changes = [
-        nearby_affine_map(group.particles, group.target)(group.queries) - group.queries
-        for group in classes.groups
-    ]
-    return _unfitted(classes.whole(changes, classes.queries.shape[-1]))
+def _following(group: Group) -> Tensor:
+    """The change that keeps up with a drifting target between checks."""
+    return nearby_affine_map(group.particles, group.target)(group.queries) - group.queries
 
 
 def _unfitted(change: Tensor) -> Info:

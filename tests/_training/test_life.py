@@ -59,6 +59,16 @@ def test_it_follows_a_drifting_target_at_the_right_spread():
     assert abs(points.std(0).mean() - 1) < 0.05
 
 
+def test_a_class_that_is_done_follows_the_drift_while_another_anneals():
+    labels = torch.arange(128) % 2
+    flow = fl.ParticleFlow(fl.Samples(noise(128, 2), labels=labels))
+    for step in range(80):
+        rows = torch.randn(128, 2) + 8 * labels[:, None] * torch.randn(128, 1).sign() + 0.1 * step
+        points = flow.step(fl.Samples(rows, labels=labels))
+    assert flow.particles.record.state.match.phase == "anneal"
+    assert (points[labels == 0].mean(0) - 0.1 * step).abs().max() < 1
+
+
 def test_a_sorted_data_set_is_not_taken_for_drift():
     flow, rows = fl.ParticleFlow(noise(50, 2)), noise(200, 2)
     for batch in 6 * rows[rows[:, 0].argsort()].split(40):
