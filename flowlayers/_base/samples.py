@@ -214,7 +214,7 @@ def check_pair(generated: Samples, target: Samples) -> tuple[Cloud, Cloud]:
     samples = {"generated": generated, "target": target}
     for name, sample in samples.items():
         _check_shape(name, sample.points)
-    _check_match("target", target, generated)
+    _check_match("target", target, generated, "generated")
     widths = [0 if s.context is None else s.context.shape[-1] for s in samples.values()]
     if widths[0] != widths[1]:
         raise ValueError(
@@ -275,6 +275,8 @@ def _require_tensor(name: str, value: Any) -> None:
         return
     if callable(value) or isinstance(value, torch.distributions.Distribution):
         way_out = "A target known by its density needs fl.NadarayaWatson() or fl.SVGD()."
+        if name in ("generated", "particles"):
+            way_out = "Only the target may be a density, and it is the second argument."
     elif hasattr(value, "to_numpy"):
         way_out = f"Convert it with torch.tensor({name}.to_numpy(float))."
     elif isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
@@ -297,25 +299,25 @@ def _check_shape(name: str, points: Tensor) -> None:
         raise ValueError(f"{name} is empty, with shape {shape}. Pass at least one row and column.")
 
 
-def _check_match(name: str, sample: Samples, particles: Samples) -> None:
+def _check_match(name: str, sample: Samples, particles: Samples, first: str = "particles") -> None:
     ours, theirs = sample.points, particles.points
     if ours.device != theirs.device:
         raise ValueError(
-            f"{name} is on device {ours.device} but particles is on {theirs.device}. "
-            f"Move it with {name}.to(particles.device)."
+            f"{name} is on device {ours.device} but {first} is on {theirs.device}. "
+            f"Move it with {name}.to({first}.device)."
         )
     if ours.shape[-1] != theirs.shape[-1]:
         raise ValueError(
-            f"{name} has width {ours.shape[-1]} but particles has width {theirs.shape[-1]}. "
+            f"{name} has width {ours.shape[-1]} but {first} has width {theirs.shape[-1]}. "
             "Both must have the same columns in their last dimension."
         )
     if ours.ndim == 3 and (theirs.ndim == 2 or len(ours) not in (1, len(theirs))):
         raise ValueError(
-            f"{name} has shape {tuple(ours.shape)}, a batch of {len(ours)}, but particles has "
+            f"{name} has shape {tuple(ours.shape)}, a batch of {len(ours)}, but {first} has "
             f"shape {tuple(theirs.shape)}. Give both the same batch size, or pass {name} as (n, d)."
         )
     if (sample.labels is None) != (particles.labels is None):
-        having, lacking = ("particles", name) if sample.labels is None else (name, "particles")
+        having, lacking = (first, name) if sample.labels is None else (name, first)
         raise ValueError(
             f"{having} has labels but {lacking} has none. "
             f"Pass fl.Samples({lacking}, labels=...) too, or drop the labels."
@@ -365,6 +367,12 @@ def _check_labels(labels: Tensor, points: Tensor) -> None:
             "labels must be integers (n,) or class probabilities (n, classes); got floats of "
             f"shape {tuple(labels.shape)}. If they are classes, pass labels.long(); if they are "
             "continuous conditions, pass context=labels[:, None]."
+        )
+    if not labels.is_floating_point() and labels.ndim == points.ndim == 2:
+        raise ValueError(
+            f"Integer labels must have one entry for each row, shape {tuple(points.shape[:1])}; "
+            f"got {tuple(labels.shape)}. If they are one-hot, pass labels.argmax(1); if they are a "
+            "column, labels[:, 0]."
         )
     rows = labels.shape[:-1] if labels.is_floating_point() else labels.shape
     _check_rows("labels", labels, rows, points)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from flowlayers._base.devices import readable
 from flowlayers._base.groups import Group
 from flowlayers._base.ranks import (
     Ranks,
@@ -71,6 +72,12 @@ class Fitter(NamedTuple):
         parts = [field.velocity, torch.stack([field.log_ratio, field.effective_size], -1)]
         whole = gather_rows(torch.cat(parts, -1), self._shares(problem), 1, self.shared)
         return Field(whole[..., :-2], whole[..., -2], whole[..., -1])
+
+    def read(self, values: list[Tensor], otherwise: float) -> list[float]:
+        """Scalars that decide what comes next. `otherwise` stands in where there are no values."""
+        if not readable(values[0]):
+            return [otherwise] * len(values)
+        return self.agreed(torch.stack([value.detach().float() for value in values])).tolist()
 
     def step(self, particles: Cloud, bandwidth: Tensor) -> Tensor:
         """The step size, (batch, 1, 1)."""

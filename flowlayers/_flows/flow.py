@@ -93,7 +93,8 @@ def flow(
         stepper = Stepper(
             estimator, 1.0, Optimiser(optimizer, points, step_size), onto_rows=onto_rows
         )
-    if steps is None and not stepper.is_default:
+    to_the_end = steps is None
+    if to_the_end and not stepper.is_default:
         steps = _FIXED_STEPS
     left = None if steps is None else count("steps", steps, least=0)
     state = State(start.with_points(points), left=left)
@@ -113,6 +114,8 @@ def flow(
             ):
                 break
         stepper.warn_of_ending(state, target, "" if left is None else "Take more steps.")
+        if to_the_end:
+            stepper.warn_of_other_ending(state.particles, target)
     return state.particles.points.to(result_dtype(start.points))
 
 

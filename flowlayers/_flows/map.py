@@ -12,9 +12,9 @@ from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Samples, as_samples, check_problem, require_finite
 from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
 from flowlayers._base.subsets import subset
-from flowlayers._flows.affine import Affine, affine_map
-from flowlayers._flows.comparison import discrepancy, size_of, survey
-from flowlayers._flows.curves import Curves, fitted_curves
+from flowlayers._flows.affine import Affine
+from flowlayers._flows.coarse import coarse_map, gap_between, with_equal_classes
+from flowlayers._flows.curves import Curves
 from flowlayers._flows.flow import flow
 from flowlayers._ops.neighbours import nearest
 from flowlayers._ops.radial import bump_products, bump_sums
@@ -23,6 +23,7 @@ _CENTRES = 512  # bumps at most; a smooth remainder needs no more
 _RIDGE = 0.5  # in rows. With less, the map copies how the flow shuffled neighbours.
 _NEIGHBOURS = 5  # that say how a row should have moved
 _SHORT = 6.0  # standard errors between the samples that are worth a warning
+_SKEWED = 2.0  # the skewness of an exponential distribution
 _PARTS = ("knots", "values", "start", "matrix", "end", "unit", "centres", "heights")
 
 
@@ -75,7 +76,9 @@ class FlowMap(VersionedModule):
         """
         ours, theirs = _checked(source, target)
         with exact(ours.points.device):
-            curves, affine, near = _coarse_map(ours, theirs)
+            ours, theirs = with_equal_classes(ours, theirs)
+            curves, affine, near, _ = coarse_map(ours, theirs)
+            _warn_if_skewed(ours, near, theirs)
             deviation = theirs.variance().sqrt()
             unit = deviation.where(deviation > 0, 1) * deviation.shape[-1] ** 0.5
             near, theirs = (_in_units(cloud, affine.end, unit) for cloud in (near, theirs))
@@ -148,36 +151,12 @@ def _checked(source: Any, target: Any) -> tuple[Cloud, Cloud]:
     return ours, theirs
 
 
-def _coarse_map(source: Cloud, target: Cloud) -> tuple[Curves, Affine, Cloud]:
-    """The curves, the affine map, and the source after both.
-
-    Mixing columns changes their shapes too, and curves would then mislead the affine map. So they
-    stay only if they bring the whole samples closer.
-    """
-    affine = affine_map(source, target)
-    straight = source._replace(points=affine(source.points))
-    curves = fitted_curves(source, straight, target, float(size_of(source, target)))
-    if curves is not None:
-        curved = source._replace(points=curves(source.points[0])[None])
-        after_curves = affine_map(curved, target)
-        curved = curved._replace(points=after_curves(curved.points))
-        if _gap(curved, target) < _gap(straight, target):
-            return curves, after_curves, curved
-    return Curves(source.points[0, :0], source.points[0, :0]), affine, straight
-
-
 def _in_units(cloud: Cloud, centre: Tensor, unit: Tensor) -> Cloud:
-    return cloud._replace(points=((cloud.points - centre) / unit).float())
-
-
-def _gap(source: Cloud, target: Cloud) -> Tensor:
-    """How far apart the samples are, in standard errors, whatever the columns' units."""
-    deviation = target.variance().sqrt()
-    unit, centre = deviation.where(deviation > 0, 1), target.mean()
-    ours, theirs = (
-        Cloud((cloud.points - centre) / unit, cloud.weights) for cloud in (source, target)
+    """In float32, which is enough for what the coarse map has left."""
+    weights, labels = (
+        t.float() if t is not None and t.is_floating_point() else t for t in cloud[1:]
     )
-    return discrepancy(ours, survey(theirs, ours))
+    return Cloud(((cloud.points - centre) / unit).float(), weights, labels)
 
 
 def _moves(source: Cloud, target: Cloud, progress: bool) -> Tensor:
@@ -217,8 +196,28 @@ def _agreement(source: Cloud, moves: Tensor) -> Tensor:
     return 1 / (1 + (gaps / allowed).nan_to_num(0).clamp_max(100) ** 4)
 
 
+def _warn_if_skewed(source: Cloud, mapped: Cloud, target: Cloud) -> None:
+    """A few large values then set the covariance, and the map pushes small ones below zero."""
+
+    def negative(cloud: Cloud) -> Tensor:
+        return cloud.average((cloud.points <= 0).to(cloud.points))
+
+    skew = target.average((target.points - target.mean()) ** 3) / target.variance() ** 1.5
+    positive = negative(source) + negative(target) == 0
+    if (
+        columns := (positive & (skew > _SKEWED) & (negative(mapped) > 0.02))[0, 0]
+        .nonzero()
+        .tolist()
+    ):
+        warn(
+            "skewed map",
+            f"{len(columns)} column(s), starting with number {columns[0][0]}, are positive and "
+            "skewed, and the map makes some of their values negative. Fit it on their logarithms.",
+        )
+
+
 def _warn_if_short(mapped: Cloud, target: Cloud) -> None:
-    gap = float(_gap(mapped, target))
+    gap = float(gap_between(mapped, target))
     if gap > _SHORT:
         warn(
             "short map",

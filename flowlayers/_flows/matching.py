@@ -13,15 +13,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import on_host, readable
+from flowlayers._base.devices import on_host
 from flowlayers._base.groups import Group
-from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Problem
 from flowlayers._flows.affine import affine_map, nearby_affine_map
 from flowlayers._flows.balance import balanced
 from flowlayers._flows.classes import Classes, classes_of
-from flowlayers._flows.comparison import discrepancy, distance_to, size_of, survey
+from flowlayers._flows.comparison import discrepancy, size_of, survey
 from flowlayers._flows.copying import COPYING, short_of_copies
+from flowlayers._flows.ending import measured
 from flowlayers._flows.fitter import Fitter, described
 from flowlayers._flows.notes import WIDTH, Notes
 from flowlayers._flows.plan import Plan, bandwidths, column_scale, noise_for, rescaled
@@ -32,7 +32,6 @@ from flowlayers._flows.to_sample import local_field
 from flowlayers._ops.lattice import on_lattice
 
 _APART = 3.0  # Standard errors that tell samples apart. Small samples, which show less, need fewer.
-_SHORT = 6.0  # Standard errors that are worth a warning at the end.
 _SLIGHT = 0.3  # in deviations: an affine map that sampling alone could explain
 _STILL = 0.01  # in deviations: an affine map that need not be repeated at once
 _RETRIES = 16  # A hook or a feature map may undo part of a check. It is repeated this often.
@@ -40,9 +39,7 @@ _REST = 10  # steps between checks
 _WIDEST = 0.5  # in radii. Wider kernels see only the moments, which already match.
 _BALANCED_UNTIL = 0.85  # of the annealing. A particle that set out later would stop between modes.
 _HELD_ABOVE = 0.3  # in deviations. Narrower steps do not shrink, and holding would displace modes.
-# In spacings, the median distance from a target row to the nearest other:
-_COPIES = 0.6  # Particles that end nearer than this to the rows get a warning.
-_LANDED = 0.12  # the last bandwidth of a flow that is to land on the rows
+_LANDED = 0.12  # in the rows' spacing: the last bandwidth of a flow that is to land on them
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,7 @@ class Matching:
         if match is not None and resting and not due:
             state = state._replace(match=match._replace(wait=match.wait - 1), progress=1.0)
             if not state.drifting:
-                return state, _unfitted(torch.zeros_like(points))
+                return state, Info.unfitted(torch.zeros_like(points))
 
         if due or state.plan is None:
             scale = column_scale(problem)
@@ -72,7 +69,9 @@ class Matching:
             state, info = self._check(fitter, problem, state, scale)
         elif resting:
             classes = classes_of(problem)
-            info = _unfitted(classes.whole([*map(_following, classes.groups)], points.shape[-1]))
+            info = Info.unfitted(
+                classes.whole([*map(_following, classes.groups)], points.shape[-1])
+            )
         elif match is not None and self._has_annealed(state, match):
             state, info = self._judge(fitter, classes_of(problem), state, match)
         else:
@@ -102,19 +101,19 @@ class Matching:
             Match(columns.detach(), "rest") if old is None else old._replace(notes=columns.detach())
         )
 
-        active, length = _read(
-            fitter, [Notes.any_active(columns), change.square().mean().sqrt()], 1.0
+        active, length = fitter.read(
+            [Notes.any_active(columns), change.square().mean().sqrt()], 1.0
         )
         if not active:
             wait = 0 if length > _STILL and state.steps < _RETRIES else _REST
             match = match._replace(phase="rest", wait=wait)
-            return state._replace(match=match, plan=None, progress=1.0), _unfitted(change)
+            return state._replace(match=match, plan=None, progress=1.0), Info.unfitted(change)
 
         n = problem.particles.points.shape[1]
         particles = problem.particles._replace(points=(points + change)[:, :n])
         start, end = bandwidths(problem._replace(particles=particles), groups)
         plan = Plan(scale, (_WIDEST * start).maximum(end), end)
-        (sparse,) = _read(fitter, [(COPYING * Notes.spacings(columns) > end[:, None]).any()], 1.0)
+        (sparse,) = fitter.read([(COPYING * Notes.spacings(columns) > end[:, None]).any()], 1.0)
         state = state._replace(
             plan=plan,
             match=match._replace(phase="anneal", sparse=bool(sparse)),
@@ -206,39 +205,17 @@ class Matching:
     ) -> tuple[State, Info]:
         """Measure where the annealing has ended, and move nothing."""
         assert state.plan is not None
-        points, parts = classes.queries, []
-        gaps, ratios = [points.new_zeros(1)], [points.new_ones(1)]
-        stored = classes.parts(match.notes.to(points))
-        for group, columns in zip(classes.groups, stored, strict=True):
-            notes, target = Notes.read(group, columns), survey(group.target, group.particles)
-            present = group.mass > 0
-            gaps.append(discrepancy(group.particles, target) * present)
-            sparse = (COPYING * notes.spacing > group.spread(state.plan.end)) & present
-            ratio = distance_to(group.target, group.particles) / notes.spacing
-            ratios.append(ratio.where(sparse & (not self.onto_rows), 1))
-            parts.append(notes._replace(active=torch.zeros_like(sparse), gap=gaps[-1]).columns())
-        gap, nearness = _read(fitter, [torch.cat(gaps).amax(), torch.cat(ratios).amin()], 1.0)
+        stored = classes.parts(match.notes.to(classes.queries))
+        notes = [Notes.read(*pair) for pair in zip(classes.groups, stored, strict=True)]
+        spacings = [note.spacing * (not self.onto_rows) for note in notes]
+        gaps, gap, nearness = measured(fitter, classes.groups, spacings, state.plan.end)
+        parts = [
+            note._replace(active=torch.zeros_like(note.active), gap=part).columns()
+            for note, part in zip(notes, gaps, strict=True)
+        ]
         match = Match(classes.whole(parts, WIDTH).detach(), "rest", _REST, False, gap, nearness)
         state = state._replace(match=match, plan=None, progress=1.0)
-        return state, _unfitted(torch.zeros_like(points))
-
-
-def warn_of_ending(match: Match, way_out: str) -> None:
-    """Say if a judged flow has ended short of its target, or on copies of the target's rows."""
-    if match.gap > _SHORT:
-        warn(
-            "short",
-            "The flow has ended short of its target: the particles can still be told from it, by "
-            f"{match.gap:.0f} standard errors. {way_out} If the target has too few rows for its "
-            "dimensions, use a FeatureSpace, or pass onto_rows=True to land on its rows.",
-        )
-    if match.nearness < _COPIES:
-        warn(
-            "copies",
-            "The flow has ended on near-copies of the target's rows: the particles are "
-            f"{match.nearness:.2f} times as far from them as those rows are from one another. Use "
-            "more target rows or a FeatureSpace. If copies are wanted, pass onto_rows=True.",
-        )
+        return state, Info.unfitted(torch.zeros_like(classes.queries))
 
 
 def _local_step(
@@ -259,15 +236,3 @@ def _local_step(
 def _following(group: Group) -> Tensor:
     """The change that keeps up with a drifting target between checks."""
     return nearby_affine_map(group.particles, group.target)(group.queries) - group.queries
-
-
-def _unfitted(change: Tensor) -> Info:
-    zeros = change.new_zeros(len(change))
-    return Info(change, zeros, zeros, zeros)
-
-
-def _read(fitter: Fitter, values: list[Tensor], otherwise: float) -> list[float]:
-    """Scalars that decide what comes next. `otherwise` stands in where there are no values."""
-    if not readable(values[0]):
-        return [otherwise] * len(values)
-    return fitter.agreed(torch.stack([value.detach().float() for value in values])).tolist()

@@ -52,9 +52,15 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """A step and its diagnostics. A step that fits nothing has zeros for those."""
+    """A step and its diagnostics."""
 
     displacement: Tensor  # in the particles' shape, at least float32
     bandwidth: Tensor  # (batch,), in the coordinates that the step was taken in
     effective_size: Tensor  # (batch,), the particles' mean
     movement: Tensor  # (batch,), the step's root mean square length in bandwidths
+
+    @staticmethod
+    def unfitted(change: Tensor) -> "Info":
+        """For a step that fits nothing."""
+        zeros = change.new_zeros(len(change))
+        return Info(change, zeros, zeros, zeros)

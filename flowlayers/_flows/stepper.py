@@ -19,8 +19,9 @@ from flowlayers._estimators.from_density import NadarayaWatson
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._features.space import FeatureSpace, Pullback, target_features
 from flowlayers._flows import to_density, to_sample
+from flowlayers._flows.ending import judged, warn_of_ending
 from flowlayers._flows.fitter import Fitter
-from flowlayers._flows.matching import Matching, warn_of_ending
+from flowlayers._flows.matching import Matching
 from flowlayers._flows.meeting import as_one, meet
 from flowlayers._flows.schedules import BALANCED, Paced, Schedule
 from flowlayers._flows.schemes import Proximal, Scheme, as_scheme
@@ -105,8 +106,8 @@ class Stepper:
             return info.displacement
 
         with checking(), exact(points.device):
-            change, memory = self.scheme.move(points, push, state.memory or {})
-            _check_move(self.scheme, change, points, len(infos))
+            returned = self.scheme.move(points, push, state.memory or {})
+            change, memory = _checked_move(self.scheme, returned, points, len(infos))
             if self.space is None and (support := support_of(target)) is not None:
                 change = support.kept(points, change, expected=self.is_default)
             info = infos[0]._replace(displacement=require_finite_result(change))
@@ -158,6 +159,15 @@ class Stepper:
             match = self.step(state._replace(match=match._replace(phase="judge")), target)[0].match
         if match is not None:
             warn_of_ending(match, way_out)
+
+    def warn_of_other_ending(self, particles: Samples, target: Any) -> None:
+        """The same, where the bandwidth is "auto" but another scheme has taken the steps."""
+        if self.anneals and not (self.is_default or self.takes_scores or is_density(target)):
+            judge = Stepper(self.estimator if self.space is None else self.space)
+            judge.rules = judged, judged
+            match = judge.step(State(particles), target)[0].match
+            assert match is not None
+            warn_of_ending(match, "Try the default scheme, which has guards that others lack.")
 
     @torch.no_grad()
     def synchronise(self) -> None:
@@ -249,10 +259,17 @@ def is_auto(estimator: Estimator) -> bool:
     return isinstance(estimator.bandwidth, str) and estimator.bandwidth == "auto"
 
 
-def _check_move(scheme: Scheme, change: Any, points: Tensor, pushes: int) -> None:
+def _checked_move(scheme: Scheme, returned: Any, points: Tensor, pushes: int) -> tuple[Tensor, Any]:
+    if not isinstance(returned, tuple) or len(returned) != 2:
+        raise TypeError(
+            f"{type(scheme).__name__}.move must return a pair, (change, memory); got "
+            f"{type(returned).__name__}. If it remembers nothing, return change, memory as it came."
+        )
+    change = returned[0]
     if not isinstance(change, Tensor) or change.shape != points.shape or not pushes:
         got = f"shape {tuple(change.shape)}" if isinstance(change, Tensor) else type(change)
         raise TypeError(
             f"{type(scheme).__name__}.move must call push, and return a change of shape "
             f"{tuple(points.shape)} with its memory; got {got} after {pushes} call(s) of push."
         )
+    return returned

@@ -198,8 +198,9 @@ _PROBLEMS = {
     ),
     "few": "So few particles cannot show the moments that their chains found. Use more particles.",
     "mode": (
-        "The density has another peak that may hold much of its mass, and no chain visits it. "
-        "Sample each mode from a start of its own, or rule one out by a prior or a constraint."
+        "The density has another peak, at {place}, that may hold much of its mass, and no chain "
+        "visits it. Sample each mode from a start of its own, or rule one out by a prior or a "
+        "constraint."
     ),
 }
 

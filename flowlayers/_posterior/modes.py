@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from flowlayers._base.devices import widened
 from flowlayers._posterior.density import Chains, Density
 from flowlayers._posterior.metric import Metric
 from flowlayers._posterior.sampler import Sampler
@@ -13,10 +14,13 @@ _CLIMB = 24  # steps
 _FARTHEST = 100.0  # deviations
 _LIGHT = 7.0  # in log mass: a mode with under a thousandth of it is ignored
 _VALLEY = 3.0  # in log-density; chains cross a shallower one by themselves
+_PEAKS = 3  # that are weighed, the remotest first
+_WIDEST_HESSIAN = 512  # In more dimensions a peak counts, however narrow it is.
+_NUDGE = 0.01  # deviations, for the Hessian's differences
 
 
-def has_another_mode(sampler: Sampler, draws: Chains) -> Tensor:
-    """Whether a scout climbs to a peak of some mass, across a valley from the nearest draw.
+def another_mode(sampler: Sampler, draws: Chains) -> Tensor | None:
+    """A peak of some mass, (1, d), that a scout climbs to across a valley from the nearest draw.
 
     Scouts set out from the start, from where chains were given up, and from up to 100 deviations
     away. Finding nothing proves nothing.
@@ -33,22 +37,44 @@ def has_another_mode(sampler: Sampler, draws: Chains) -> Tensor:
     scouts = _climbed(density, scouts, metric)
 
     spread, mean = torch.std_mean(draws.points, (0, 1))
-    peak = _is_heavy_peak(density, scouts, metric, noise, draws.log_p.mean() + d / 2)
-    remoteness = ((scouts.points - mean) / spread).nan_to_num(0).square().sum(1)
-    best = remoteness.where(peak, -1).argmax(0, keepdim=True)
-    found = scouts.points[best]
+    least = (draws.log_p.mean() + d / 2).minimum(scouts.log_p.max()) - _LIGHT
+    peaks = _may_weigh(density, scouts, metric, noise, least)
+    visited, fractions = draws.points.flatten(0, 1), torch.linspace(0, 1, n).to(points)[:, None]
 
-    visited = draws.points.flatten(0, 1)
-    nearest = ((visited - found) / spread).nan_to_num(0).square().sum(1).argmin(0, keepdim=True)
-    fractions = torch.linspace(0, 1, n).to(points)[:, None]
-    path = density(visited[nearest].lerp(found, fractions)).log_p
-    return peak.any() & (path.min() < path[0].minimum(path[-1]) - _VALLEY)
+    def distances(rows: Tensor, centre: Tensor) -> Tensor:
+        return ((rows - centre) / spread).nan_to_num(0).norm(dim=1)
+
+    remoteness = distances(scouts.points, mean)
+    for _ in range(_PEAKS):
+        best = remoteness.where(peaks, -1).argmax(0, keepdim=True)
+        found = scouts.points[best]
+        nearest = visited[distances(visited, found).argmin(0, keepdim=True)]
+        path = density(nearest.lerp(found, fractions)).log_p
+        if not peaks.any() & (path.min() < path[0].minimum(path[-1]) - _VALLEY):
+            return None
+        if d > _WIDEST_HESSIAN or path[-1] + _log_volume(density, found, metric, n) > least:
+            return found
+        peaks &= distances(scouts.points, found) > remoteness[best] / 4
+    return None
 
 
-def _is_heavy_peak(
-    density: Density, scouts: Chains, metric: Metric, noise: Tensor, summit: Tensor
+def _log_volume(density: Density, peak: Tensor, metric: Metric, rows: int) -> Tensor:
+    """Of the Gaussian that fits `peak`, over that of the chains. The density takes `rows` a call.
+
+    A non-centred hierarchical model is highest at a large scale, but far too narrow there to count.
+    """
+    nudges = metric.velocity(_NUDGE * torch.eye(peak.shape[1]).to(peak))
+    parts = (peak + torch.cat([-nudges, nudges])).split(rows)
+    before, after = metric.force(torch.cat([density(part).scores for part in parts])).chunk(2)
+    hessian = widened(before - after) / (2 * _NUDGE)
+    curvatures = torch.linalg.eigvalsh((hessian + hessian.T).cpu() / 2).to(peak)
+    return -curvatures.abs().clamp_min(1e-6).log().sum() / 2
+
+
+def _may_weigh(
+    density: Density, scouts: Chains, metric: Metric, noise: Tensor, least: Tensor
 ) -> Tensor:
-    """Which scouts rest on a peak with a mass like the chains', whose own peak is near `summit`."""
+    """Which scouts rest on a peak whose log mass, by a generous guess, is above `least`."""
     d, force = noise.shape[1], metric.force(scouts.scores)
     aside = metric.force(density(scouts.points + metric.velocity(noise)).scores)
     curvature = ((force - aside) * noise).sum(1) / noise.square().sum(1)
@@ -56,7 +82,7 @@ def _is_heavy_peak(
     # In a funnel's neck the density rises for ever but holds no mass, and the slope stays steep.
     resting = force.square().sum(1) * width < d
     mass = scouts.log_p + d / 2 * width.log()
-    return resting & (mass > summit.minimum(scouts.log_p.max()) - _LIGHT)
+    return resting & (mass > least)
 
 
 def _climbed(density: Density, scouts: Chains, metric: Metric) -> Chains:

@@ -26,11 +26,11 @@ from flowlayers._posterior.diagnostics import (
     described,
     examined,
 )
-from flowlayers._posterior.modes import has_another_mode
+from flowlayers._posterior.modes import another_mode
 from flowlayers._posterior.pyro_model import PyroModel, is_pyro_model
 from flowlayers._posterior.result import Posterior, labels_of
 from flowlayers._posterior.sampler import SHORTEST_RUN, Run, Sampler
-from flowlayers._posterior.variables import Model, Variables
+from flowlayers._posterior.variables import Model, Variables, joined
 
 _FLOW_STEPS = 20  # The adjusted steps finish the job more cheaply than more of these would.
 _WHOLE_FLOW = 1000  # steps, the most that a flow takes at its own pace
@@ -144,14 +144,14 @@ def _adjusted(
         )
         sampler.warm_up()
         run, samples, findings = _sampled(sampler)
-        faults = findings.faults()
-        if not faults and has_another_mode(sampler, run.draws):
-            faults = ["mode"]
+        faults, place = findings.faults(), ""
+        if not faults and (peak := another_mode(sampler, run.draws)) is not None:
+            faults, place = ["mode"], _place_of(model, peak, samples.points)
     if not density.repeats(samples):
         faults = ["noisy"]
     name = labels_of(model.constrained(samples.points[:1]))[int(findings.least_precise)][1]
     return samples.points, Diagnostics(
-        described(faults, name=name, **findings._asdict()),
+        described(faults, name=name, place=place, **findings._asdict()),
         density.gradients,
         findings.r_hat,
         findings.standard_error,
@@ -159,6 +159,14 @@ def _adjusted(
         findings.divergent,
         findings.stuck,
     )
+
+
+def _place_of(model: Model, peak: Tensor, samples: Tensor) -> str:
+    """The value at `peak` of the coordinate in which it lies furthest from the samples."""
+    values = model.constrained(torch.cat([peak, samples]))
+    there, rows = joined(values).tensor_split([1])
+    column = int(((there - rows.mean(0)) / rows.std(0)).nan_to_num(0).abs().argmax())
+    return f"{labels_of(values)[column][1]} = {float(there[0, column]):.3g}"
 
 
 def _sampled(sampler: Sampler) -> tuple[Run, Chains, Findings]:

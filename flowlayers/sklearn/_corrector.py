@@ -7,6 +7,7 @@ import torch
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from flowlayers._base.samples import Samples
 from flowlayers._flows.map import FlowMap
 from flowlayers.sklearn._shared import TableTransformer, checked_rows, ordered
 from flowlayers.sklearn._tables import write_rows
@@ -15,9 +16,9 @@ from flowlayers.sklearn._tables import write_rows
 class FlowCorrector(TableTransformer):
     """Correct a batch effect: make the rows of one batch look like those of a reference batch.
 
-    It fits an `fl.FlowMap`, and needs no labels and no paired rows. Both batches must hold the
-    same mix of things, since any difference between them is taken for distortion. Transform only
-    rows of the batch that it was fitted on, old or new.
+    It fits an `fl.FlowMap`, and needs no labels and no paired rows. Distinct clusters may differ in
+    their shares, but any other difference between the batches is taken for distortion. Transform
+    only rows of the batch that it was fitted on, old or new.
 
     Args:
         progress: show a progress bar.
@@ -37,15 +38,21 @@ class FlowCorrector(TableTransformer):
     def __init__(self, *, progress: bool = False) -> None:
         self.progress = progress
 
-    def fit(self, X: Any, y: Any = None, *, target: Any = None) -> "FlowCorrector":
-        """Learn the map from the batch `X`, (n, d), onto `target`, (m, d). `y` is ignored."""
+    def fit(
+        self, X: Any, y: Any = None, *, target: Any = None, weights: Any = None
+    ) -> "FlowCorrector":
+        """Learn the map from the batch `X`, (n, d), onto `target`, (m, d). `y` is ignored.
+
+        `weights`, (n,), weigh the rows of `X`, to give it the same mix of things as `target`.
+        """
         self.__dict__.pop("map_", None)  # so that a failure leaves it unfitted
         if target is None:
             raise ValueError("The reference batch is missing. Pass it as fit(X, target=reference).")
         batches = checked_rows(self, "X", X, reset=True), checked_rows(self, "target", target)
         if min(map(len, batches)) < 2:
             raise ValueError("X and target need at least two rows each; got 1 sample.")
-        self.map_ = FlowMap().fit(*map(_tensor, batches), progress=self.progress)
+        source = Samples(_tensor(batches[0]), None if weights is None else _tensor(weights))
+        self.map_ = FlowMap().fit(source, _tensor(batches[1]), progress=self.progress)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -61,5 +68,5 @@ class FlowCorrector(TableTransformer):
         return tags
 
 
-def _tensor(rows: np.ndarray) -> torch.Tensor:
+def _tensor(rows: Any) -> torch.Tensor:
     return torch.from_numpy(np.array(rows, dtype=np.float64, order="C"))

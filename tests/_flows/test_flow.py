@@ -188,3 +188,26 @@ def test_a_large_flow_on_a_lattice_matches_the_targets_quantiles():
     moved = fl.flow(torch.randn(9000, 1), target, steps=25)
     levels = torch.linspace(0.05, 0.95, 10)
     assert (moved.quantile(levels) - target.quantile(levels)).abs().max() < 0.03
+
+
+class Damped(fl.Scheme):
+    def move(self, points, push, memory):
+        return push(points, damped=True), memory
+
+
+@pytest.mark.parametrize(
+    ("options", "fault"),
+    [({"optimizer": torch.optim.Adagrad}, "short of its target"), ({"scheme": Damped()}, "copies")],
+)
+def test_another_scheme_says_so_when_it_ends_badly(options, fault):
+    with pytest.warns(UserWarning, match=fault):
+        fl.flow(torch.randn(150, 16), 0.7 * torch.randn(150, 16) + 2, **options)
+
+
+def test_a_scheme_that_forgets_its_memory_is_told():
+    class Forgetful(fl.Scheme):
+        def move(self, points, push, memory):
+            return push(points)
+
+    with pytest.raises(TypeError, match=r"\(change, memory\)"):
+        fl.flow(torch.randn(2, 2), torch.randn(9, 2), scheme=Forgetful())

@@ -122,3 +122,33 @@ def test_bad_input_is_named(fitted):
     ]:
         with pytest.raises((RuntimeError, TypeError, ValueError), match=message):
             call()
+
+
+def clusters(shares, n=300):
+    centres = torch.randn(4, 30, generator=torch.Generator().manual_seed(3))
+    labels = torch.tensor(shares).multinomial(n, True)
+    return centres[labels] + 0.5 * torch.randn(n, 30), labels
+
+
+@pytest.mark.parametrize("labelled", [None, "integers", "probabilities"])
+def test_clusters_with_other_shares_are_not_torn(labelled):
+    def sample(rows, labels):
+        soft = nn.functional.one_hot(labels).float()
+        return fl.Samples(rows, labels={"integers": labels, "probabilities": soft}.get(labelled))
+
+    (rows, labels), truth = clusters([0.1, 0.2, 0.3, 0.4]), clusters([1.0, 1, 1, 1])[0]
+    target = sample(*clusters([0.4, 0.3, 0.2, 0.1]))
+    transport = fl.FlowMap().fit(sample(1.3 * rows + 1, labels), target)
+    assert error(transport(1.3 * truth + 1), truth) < 0.15
+
+
+@pytest.mark.filterwarnings("ignore:The mapped source")
+def test_a_cluster_without_a_counterpart_gets_a_warning():
+    with pytest.warns(UserWarning, match="3 separate cluster.* into 4"):
+        fl.FlowMap().fit(clusters([0.4, 0.3, 0.3, 0])[0], clusters([0.3, 0.3, 0.2, 0.2])[0])
+
+
+def test_skewed_positive_columns_that_turn_negative_get_a_warning():
+    source, target = (0.7 * (torch.randn(2, 500, 1) + torch.randn(2, 500, 20))).exp()
+    with pytest.warns(UserWarning, match="logarithms"):
+        fl.FlowMap().fit(source, target)

@@ -47,6 +47,23 @@ def test_two_modes_are_reported_whether_or_not_the_chains_reach_both(seed):
     assert ("unmixed" if both else "mode") in result.diagnostics.problems
 
 
+def test_a_missed_mode_is_located():
+    with pytest.warns(UserWarning, match=r"another peak, at x\[\d\] = 15\b"):
+        fl.posterior(mixture([0.5, 0.5], [0.0, 15.0], [1.0, 1.0]), torch.randn(200, 3))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_high_narrow_peak_of_a_non_centred_model_is_no_mode(seed):
+    means = 0.6 * torch.randn(25)
+
+    def log_density(v):
+        misfit = (v["scale"][:, None] * v["noise"] - means) / 0.45
+        return -(misfit.square() + v["noise"].square()).sum(1) / 2 - v["scale"].square() / 8
+
+    start = {"scale": torch.rand(300) + 0.5, "noise": torch.randn(300, 25)}
+    assert fl.posterior(log_density, start, {"scale": constraints.positive}, seed=seed).reliable
+
+
 def test_mass_that_float32_rounds_onto_an_edge():
     with pytest.warns(UserWarning, match="float64"):
         fl.posterior(td.Beta(0.05, 0.05), torch.rand(300), max_gradients=300)

@@ -45,3 +45,10 @@ def test_frames_are_matched_by_column_name(library):
     result = corrector.transform(frame({"b": 2 * b, "a": a + 1e9}))
     assert isinstance(result, type(frame({"a": a})))
     assert np.allclose(result["a"], a, atol=0.02) and np.allclose(result["b"], b, atol=0.02)
+
+
+def test_rows_of_no_weight_do_not_count():
+    reference = np.random.default_rng(0).normal(size=(100, 2))
+    batch = np.concatenate([2 * reference, reference + 50])
+    corrector = FlowCorrector().fit(batch, target=reference, weights=np.arange(200) < 100)
+    assert np.allclose(corrector.transform(2 * reference), reference, atol=0.01)

@@ -1,5 +1,6 @@
 """The default field of `FlowLoss`, and its value. `docs/losses.md` derives them."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -10,15 +11,15 @@ from flowlayers._base.groups import class_sums
 from flowlayers._base.ranks import Ranks, even_shares, mean_over_ranks, own, world_size
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import take
-from flowlayers._flows.loss.lengths import radius_of, typical
+from flowlayers._flows.loss.lengths import nearness, radius_of, typical
 from flowlayers._flows.loss.moments import FEW_DIRECTIONS, mean_field, moment_field
 from flowlayers._flows.loss.pairing import Pairing, pairing_of
 from flowlayers._ops.pulls import Keys, Pulled, Pulls, shared_pulls
 from flowlayers._ops.registry import operation
 
-# Of the three rates. More of the narrowest blurs thin modes, and less of it blurs images. Their sum
-# and the means' share make V about the way to a far target.
-_GAINS = (0.6, 0.42, 0.18)
+# The three rates' gains, up to 4 columns and from 32. With few, only the widest kernel weighs the
+# modes; with many, it blurs. Their sum and the means' share make V about the way to a far target.
+_NARROW_GAINS, _WIDE_GAINS = (0.88, 0.21, 0.11), (0.15, 0.8, 0.25)
 _FAINT = 0.05  # of a row's due: a row that gets less than this is not sped up any further
 _CONTEXT_RADIUS = 1.0  # in the target's radii
 _FINEST = 1 / 300  # of the context's radius; float32 products resolve no smaller distance
@@ -94,10 +95,11 @@ def _push(
     idle = masses[:, m:] == 0
     if not pulling:
         return Push(torch.zeros_like(rows[:, m:, :d]), value * length[:, 0], idle, *notes)
-    field = _combined(towards, away, concentration, pairing.target_share)[..., :d]
-    field = torch.addcmul(mean_field(pooled[..., :d], pairing), field, length[..., None])
+    field = _combined(towards, away, concentration, pairing.target_share, d)[..., :d]
+    near = nearness(pooled[..., :d], masses)
+    field = torch.addcmul(mean_field(pooled[..., :d], near, pairing), field, length[..., None])
     if d > FEW_DIRECTIONS:
-        field += moment_field(pooled[..., :d], pairing, others, measured)
+        field += moment_field(pooled[..., :d], near, pairing, others, measured)
     return Push(field.masked_fill_(idle[..., None], 0), value * length[:, 0], idle, *notes)
 
 
@@ -166,14 +168,16 @@ def _sums(
     return towards, away, parts[4], parts[5]
 
 
-def _combined(towards: Pulls, away: Pulls, concentration: Tensor, share: Tensor) -> Tensor:
+def _combined(towards: Pulls, away: Pulls, concentration: Tensor, share: Tensor, d: int) -> Tensor:
     """The mean over the rates of the target's pull less the generated rows'.
 
     Where a key has many neighbours, each side's pull is weighed by the other's mass. That takes out
     the noise of how many rows each side happens to have nearby, and speeds up rows that get little.
     """
     alone = concentration.clamp(1e-12, 1)[..., None]
-    gains = torch.stack([alone.new_full((1,), gain) for gain in _GAINS])
+    wide = min(max(math.log(d / 4, 8), 0), 1)
+    ends = zip(_NARROW_GAINS, _WIDE_GAINS, strict=True)
+    gains = torch.stack([alone.new_full((1,), a + wide * (b - a)) for a, b in ends])
     pooled = torch.lerp(away.mass, towards.mass, share[:, None])
     crowded = gains * (1 - alone) / (pooled * (pooled + _FAINT)).clamp_min(1e-12)
     first, second = (

@@ -15,17 +15,21 @@ def typical(lengths: Tensor, masses: Tensor) -> Tensor:
     return mean
 
 
-def drawn_in(points: Tensor, masses: Tensor, reach: float) -> tuple[Tensor, Tensor]:
-    """The rows, none further from 0 than `reach` typical radii; and that radius, (batch, 1)."""
+def nearness(points: Tensor, masses: Tensor) -> Tensor:
+    """The typical distance from 0 over each row's own, (batch, k, 1)."""
     radii = torch.linalg.vector_norm(points, dim=-1)
-    radius = typical(radii, masses)
-    return points * (reach * radius / radii.clamp_min(1e-30)).clamp_max(1)[..., None], radius
+    return (typical(radii, masses) / radii.clamp_min(1e-30))[..., None]
+
+
+def drawn_in(points: Tensor, near: Tensor, reach: float) -> Tensor:
+    """The rows, given their `nearness`, with none further from 0 than `reach` typical distances."""
+    return points * (reach * near).clamp_max_(1)
 
 
 def radius_of(points: Tensor, masses: Tensor) -> Tensor:
     """The rows' typical distance from their centre, (batch, 1), for masses that sum to 1."""
     points = points - (masses[..., None] * points).sum(1, keepdim=True)
     for _ in range(3):  # Each round takes most of an outlier's effect off the centre.
-        near, _ = drawn_in(points, masses, _CAP)
+        near = drawn_in(points, nearness(points, masses), _CAP)
         points = points - (masses[..., None] * near).sum(1, keepdim=True)
     return typical(torch.linalg.vector_norm(points, dim=-1), masses)

@@ -19,23 +19,25 @@ _GAIN = 0.35  # More makes images noisy.
 _MEAN_GAIN = 0.35  # Kernels alone answer a small shift of a small sample faintly and unevenly.
 
 
-def mean_field(pooled: Tensor, pairing: Pairing) -> Tensor:
+def mean_field(pooled: Tensor, near: Tensor, pairing: Pairing) -> Tensor:
     """A share of m_p − m_q at the generated rows, each without the rows that leave it out."""
     masses, n = pairing.masses, pairing.followers.shape[1]
     signed = torch.cat([masses[:, :-n], -masses[:, -n:]], 1)
-    parts = drawn_in(pooled, masses, 2 * _REACH)[0] * (_MEAN_GAIN * signed[..., None])
+    parts = drawn_in(pooled, near, 2 * _REACH) * (_MEAN_GAIN * signed[..., None])
     total = parts.sum(1, keepdim=True).expand(-1, n, -1)
     return total.scatter_add(1, pairing.partners[..., None].expand_as(parts), -parts)
 
 
-def moment_field(pooled: Tensor, pairing: Pairing, others: Tensor, measured: Tensor) -> Tensor:
+def moment_field(
+    pooled: Tensor, near: Tensor, pairing: Pairing, others: Tensor, measured: Tensor
+) -> Tensor:
     """A share of (C_p − C_q)(C + λ)⁻¹ x at the generated rows, (batch, n, d).
 
     The even rows take C from themselves, C_q from the odd rows, and C_p from the target rows whose
     partners those are; and the other way round. The pairs (row, `others`) weigh `measured`.
     """
     masses, n = pairing.masses, pairing.followers.shape[1]
-    z, _ = drawn_in(pooled, masses, _REACH)
+    z = drawn_in(pooled, near, _REACH)
     z = z - masses[:, None] @ z / 2
     unit = torch.linalg.vector_norm(z * (masses / 2).sqrt()[..., None], dim=(1, 2), keepdim=True)
     z = z / unit.clamp_min(1e-30)

@@ -103,8 +103,9 @@ def _warn_if_idle(push: Push, generated: Cloud, target: Cloud) -> None:
         if (push.idle & present & ~lonely).sum() > present.sum() / 2:
             warn(
                 "alone",
-                "Most generated rows are alone in their class. One row shows nothing of a spread, "
-                "so they stay put. Draw at least two for each class.",
+                "Most generated rows are alone in their class, or in their problem of a batch "
+                "(batch, n, d). One row shows nothing of a spread, so they stay put. Draw at least "
+                "two for each.",
             )
 
     if generated.labels is not None or generated.weights is not None or push.idle.shape[1] == 1:

@@ -46,7 +46,7 @@ def _run(name: str, passes: Tiled, at: Queries, v: Tensor, hard: bool) -> list[T
     exact = Tiled(Rows(y.double(), None if log_weights is None else log_weights.double(), labels))
 
     def moments(points: Tensor) -> list[Tensor]:
-        return [t.to(v) for t in exact.sums(at._replace(points=points.double()))[:2]]  # type: ignore[union-attr]
+        return [t.to(v) for t in exact.sums(at._replace(points=points.double()))[:2]]
 
     log_mass, mean = moments(at.points)
     one = torch.ones_like(mean[..., :1])
