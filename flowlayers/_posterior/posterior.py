@@ -44,7 +44,7 @@ def posterior(
     start: Tensor | Mapping[str, Tensor] | int,
     constraints: Any = None,
     *,
-    max_gradients: int = 10_000,
+    max_gradients: int = 20_000,
     seed: int | None = None,
     progress: bool = False,
 ) -> Posterior:

@@ -211,3 +211,9 @@ def test_a_scheme_that_forgets_its_memory_is_told():
 
     with pytest.raises(TypeError, match=r"\(change, memory\)"):
         fl.flow(torch.randn(2, 2), torch.randn(9, 2), scheme=Forgetful())
+
+
+def test_a_warning_names_the_callers_line():
+    with pytest.warns(UserWarning, match="single particle") as caught:
+        fl.FlowLayer()(torch.randn(1, 2), torch.randn(9, 2))
+    assert caught[0].filename == __file__
