@@ -55,7 +55,7 @@ def main():
         features = model.encoder(images).detach()
         right = (model.head(features[test]).argmax(1) == digits[test]).float().mean()
         probe = KNeighborsClassifier().fit(features[train], groups[train])
-        leak = probe.score(features[test], groups[test])
+        leak = probe.score(features[test], groups[test].numpy())
         print(f"weight {weight}: {right:.0%} of the digits and {leak:.0%} of the groups are told")
         figure = plots.scatter(features[groups == 0], features[groups == 1])
         figure.savefig(options.output / f"independent_features_{weight:.0f}.png")

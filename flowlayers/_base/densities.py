@@ -45,7 +45,7 @@ def scores_at(target: Any, points: Tensor) -> tuple[Tensor, Tensor | None]:
     if not is_density(target):
         way_out = (
             "For a sample of the target, use fl.LocalLinear()."
-            if isinstance(target, Tensor | Samples)
+            if isinstance(target, (Tensor, Samples))
             else "Wrap a score function in fl.Score."
         )
         raise TypeError(

@@ -1,11 +1,14 @@
 """What may be assumed about a tensor's device and precision."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+
+TRACEABLE = torch.__version__ >= "2.10"
+"""Whether torch's compiler can follow the library's Python. An older one takes a graph break."""
 
 
 def exact(device: torch.device) -> AbstractContextManager[Any]:
@@ -105,6 +108,13 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
 def result_dtype(points: Tensor) -> torch.dtype:
     """The dtype that results for `points` come back in."""
     return points.dtype if points.is_floating_point() else torch.float32
+
+
+def constants(values: Sequence[float], like: Tensor) -> Tensor:
+    """A few numbers as a vector. An accelerator fills them in, since a copy would make it wait."""
+    if like.is_cpu:
+        return like.new_tensor(values)
+    return torch.cat([like.new_full((1,), value) for value in values])
 
 
 def noise_like(points: Tensor, seed: int) -> Tensor:

@@ -82,7 +82,7 @@ class Samples:
         context: Tensor | None = None,
     ) -> "Samples":
         """A sample from the parts of checked ones. It reads no value and gives no warning."""
-        sample = cls.__new__(cls)
+        sample = cls(points)
         cls._hold(sample, points, weights, labels, context)
         return sample
 

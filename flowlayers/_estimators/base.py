@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from flowlayers._base.checks import one_of
 from flowlayers._base.deferred import checking, raising, unless_finite
-from flowlayers._base.devices import exact, result_dtype
+from flowlayers._base.devices import TRACEABLE, exact, result_dtype
 from flowlayers._base.divergences import Divergence, algebra_of
 from flowlayers._base.samples import NotFinite, Samples, as_samples
 from flowlayers._base.state import VersionedModule
@@ -72,7 +72,7 @@ class Estimator(VersionedModule, ABC):
         self, particles: Tensor | Samples, target: Any, at: Tensor | Samples | None = None
     ) -> Estimate:
         """The velocity with its diagnostics."""
-        traceable = isinstance(self.bandwidth, float | Tensor)
+        traceable = TRACEABLE and isinstance(self.bandwidth, (float, Tensor))
         return (_estimate if traceable else _estimate_eagerly)(self, particles, target, at)
 
     def extra_repr(self) -> str:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from flowlayers._base.checks import count
 from flowlayers._base.deferred import checking
 from flowlayers._base.densities import is_density
-from flowlayers._base.devices import result_dtype, working_dtype
+from flowlayers._base.devices import TRACEABLE, result_dtype, working_dtype
 from flowlayers._base.notices import once, warn
 from flowlayers._base.samples import Samples, as_samples
 from flowlayers._base.state import VersionedModule
@@ -65,7 +65,8 @@ class FlowLayer(VersionedModule):
         """
         stepper = Stepper(self.estimator, self.step_size, self.scheme, onto_rows=self.onto_rows)
         rule = getattr(stepper.estimator, "bandwidth", "auto")
-        run = self._run_untraced if isinstance(rule, str) and rule != "median" else self._run
+        measures = isinstance(rule, str) and rule != "median"
+        run = self._run if TRACEABLE and not measures else self._run_untraced
         return run(stepper, as_samples("particles", particles), target, at)
 
     def _run(self, stepper: Stepper, particles: Samples, target: Any, at: Any) -> Tensor:

@@ -88,7 +88,7 @@ class Stepper:
         return as_one(lambda: self._step(state, target), self.shared)
 
     def _step(self, state: State, target: Any) -> tuple[State, Info]:
-        state = state._replace(progress=self.schedules[is_density(target)].progress(state))
+        state = state._replace(progress=self.schedules[int(is_density(target))].progress(state))
         samples = [state.particles] if state.riders is None else [state.particles, state.riders]
         dim = int(self.space is None and state.particles.points.ndim == 3)
         sizes = [sample.points.shape[dim] for sample in samples[:-1]]
@@ -231,7 +231,7 @@ class Stepper:
         if estimator is None:
             estimator = _FOR_DENSITIES if is_density(target) else _FOR_SAMPLES
         fitter = Fitter(estimator, self.step_size, damped, self.shared)
-        rule = self.rules[estimator.takes_scores]
+        rule = self.rules[int(estimator.takes_scores)]
         state, info = rule(fitter, *fitter.problem(samples, target), state)
         batched = samples[0].points.ndim == 3
         return state, info if batched else info._replace(displacement=info.displacement[0])

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from flowlayers._base.devices import constants
 from flowlayers._ops.backends.optional import passes_check, triton_module
 from flowlayers._ops.pairs import ABSENT, lifted
 from flowlayers._ops.registry import operation
-from flowlayers._ops.tiles import LOG2E, exponentiate, logit_tiles, weighted_sum
+from flowlayers._ops.tiles import LOG2E, exponentiate, logit_tiles
 
 RATES = (6.0, 24.0, 96.0)  # The widest kernel weighs the modes, and the narrowest shapes them.
 SOFTNESS = 4.0  # Pulls fade within a few kernel widths, where their directions are mostly noise.
@@ -75,35 +76,41 @@ def shared_pulls(keys: Keys, rows: Pulled, pulling: bool, backend: str) -> Pulls
 
 
 def tiled_pulls(keys: Keys, rows: Pulled, pulling: bool) -> Pulls:
-    """The reference, a few keys at a time."""
-    x, z, weights = rows.points, keys.points, rows.weights[..., None]
+    """The reference, a few keys at a time. All the rates share each step."""
+    x, z, weights = rows.points, lifted(keys.points), rows.weights[..., None]
     own = x.square().sum(-1, keepdim=True).masked_fill_(weights == 0, -ABSENT)
-    left = torch.cat([lifted(z), z.square().sum(-1, keepdim=True)], -1)
-    right = torch.cat([2 * x, -own, -torch.ones_like(own)], -1)
+    left = torch.cat([z, keys.points.square().sum(-1, keepdim=True)], -1)
+    right = torch.cat([x + x, -lifted(own)], -1)
     labels = None if keys.labels is None or rows.labels is None else (keys.labels, rows.labels)
-    _, mass, concentration, distance = blank_pulls(keys, rows, pulling)
-    sums = x.new_zeros(*mass.shape, x.shape[-1] + 1)
-    mass.zero_()
-    for span, tile in logit_tiles(left, right, keys.skip, labels):
-        distances = tile.neg_().clamp_min_(0).sqrt_()
-        shares = torch.lt(distances, UNSEEN, out=torch.empty_like(tile))
-        seen = (shares @ weights)[..., 0]
-        distance[:, span] = (shares.mul_(distances) @ weights)[..., 0] / seen.clamp_min(1e-30)
+    (batch, n, d), rates = x.shape, constants(RATES, x)[:, None]
+    steepness, softness = LOG2E * rates, SOFTNESS / rates
+    means, concentrations = [], []
+    count = len(RATES) * pulling
+    sums, mass = x.new_zeros(batch, d + 1, count * n), x.new_zeros(batch, count, n)
+    for span, tile in logit_tiles(left, right, keys.skip, labels, max(count, 1)):
+        distances = tile.abs_().sqrt_()
+        met = torch.lt(distances, UNSEEN, out=torch.empty_like(tile))
+        seen = met.bmm(weights)
+        means.append(met.mul_(distances).bmm(weights) / seen.clamp_min(1e-30))
         if not pulling:
             continue
-        gaps, spare = distances - distances.amin(-1, keepdim=True), torch.empty_like(tile)
-        strength = (keys.masses[:, span] * (seen > 0))[..., None]
-        for i, rate in enumerate(RATES):
-            exponentiate(torch.mul(gaps, -rate * LOG2E, out=shares))
-            total = (shares @ weights).clamp_min_(1e-18)
-            squares = torch.square(shares, out=spare) @ weights.square()
-            concentration[:, i, span] = (squares / total.square())[..., 0]
-            mass[:, i] += ((strength / total).mT @ shares)[:, 0]
-            shares.div_(torch.add(distances, SOFTNESS / rate, out=spare))
-            values = left[:, span, :-1] * (strength / total)
-            sums[:, i] += weighted_sum(shares.mT, values.mT)
-    pull = torch.addcmul(sums[..., :-1], sums[..., -1:], x[:, None], value=-1)
-    return Pulls(pull, mass, concentration, distance)
+        gaps = torch.sub(distances.amin(-1, keepdim=True), distances, out=met)[:, :, None]
+        shares = exponentiate(gaps * steepness)  # (batch, keys, rates, n)
+        spare, flat, shape = shares.square(), (batch, -1, n), (batch, -1, count, 1)
+        total = shares.view(flat).bmm(weights).view(shape).clamp_min_(1e-18)
+        concentrations.append(spare.view(flat).bmm(weights.square()).view(shape) / total.square())
+        shares.mul_((keys.masses[:, span, None] * seen.sign())[..., None] / total)
+        mass += shares.sum(1)
+        shares.div_(torch.add(distances[:, :, None], softness, out=spare))
+        sums.baddbmm_(z[:, span].mT, shares.flatten(2))
+    sums = sums.mT.unflatten(1, (count, n))
+    pull = torch.addcmul(sums[..., :d], sums[..., d:], x[:, None], value=-1)
+    k = z.shape[1]
+    concentration = (
+        torch.cat(concentrations, 1) if concentrations else x.new_empty(batch, k, count, 1)
+    )
+    distance = torch.cat(means, 1) if means else x.new_empty(batch, k, 1)
+    return Pulls(pull, mass, concentration[..., 0].mT, distance[..., 0])
 
 
 def cross_moment_product(queries: Tensor, rows: Tensor, values: Tensor) -> Tensor:

@@ -12,13 +12,14 @@ from typing import Any, ParamSpec, TypeVar, get_type_hints
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import exact
+from flowlayers._base.devices import exact, traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _TYPES: dict[Any, str] = {Tensor: "Tensor", Tensor | None: "Tensor?"}
 _TYPES |= {kind: kind.__name__ for kind in (bool, int, float, str)}
+_PLAIN = Tensor, torch.nn.Parameter
 NO_SECOND_DERIVATIVE = (
     "flowlayers has no second derivative: the gradient of a field, a flow or a distance cannot be "
     "differentiated again, as a gradient penalty or a Hessian would. Detach the first gradient, or "
@@ -94,6 +95,9 @@ def operation(
         @wraps(function)
         def call(*arguments: Any) -> Any:
             flat = _flat(arguments)
+            if backward is None and _unwatched(flat):
+                with torch.no_grad(), exact(flat[0].device):
+                    return function(*arguments)
             if backward is None:
                 flat = [item.detach() if isinstance(item, Tensor) else item for item in flat]
             return result(*run(*flat))
@@ -169,10 +173,29 @@ def _define(
         def forward(*flat: Any) -> Any:
             return operator(*flat)
 
+    class Direct(torch.autograd.Function):
+        """The same again without the dispatcher, which costs as much as twenty small kernels."""
+
+        backward = staticmethod(differentiate)
+
+        @staticmethod
+        def forward(ctx: Any, *flat: Any) -> Any:
+            save(ctx, flat, output := run(*flat))
+            return output
+
     def call(*flat: Any) -> Sequence[Tensor]:
-        return unpacked(operator(*flat) if torch.compiler.is_compiling() else Function.apply(*flat))
+        if torch.compiler.is_compiling():
+            return unpacked(operator(*flat))
+        return unpacked((Direct if _unwatched(flat) else Function).apply(*flat))
 
     return call
+
+
+def _unwatched(flat: Sequence[Any]) -> bool:
+    """Whether the tensors are plain, and nothing needs to see the operator."""
+    if traced() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack():  # noqa: SLF001
+        return False
+    return all(type(t) in _PLAIN and not t.is_meta for t in flat if isinstance(t, Tensor))
 
 
 def _unshared(results: Sequence[Tensor], inputs: Sequence[Tensor | None]) -> list[Tensor]:

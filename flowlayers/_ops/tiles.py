@@ -28,9 +28,9 @@ class Sums(NamedTuple):
     effective_size: Tensor | None  # (batch, n) 1 / Σ a², if asked for
 
 
-def row_slices(queries: Tensor, keys: Tensor) -> list[slice]:
-    """Runs of query rows whose logits fit in a tile."""
-    per_row = keys.shape[0] * keys.shape[1]
+def row_slices(queries: Tensor, keys: Tensor, copies: int = 1) -> list[slice]:
+    """Runs of query rows whose logits fit in a tile, so many times over."""
+    per_row = copies * keys.shape[0] * keys.shape[1]
     rows = _LARGEST_TILE // per_row
     if on_host(queries):
         _keep_freed_tiles()
@@ -40,15 +40,19 @@ def row_slices(queries: Tensor, keys: Tensor) -> list[slice]:
 
 
 def logit_tiles(
-    queries: Tensor, keys: Tensor, skip: Tensor | None = None, labels: Labels = None
+    queries: Tensor,
+    keys: Tensor,
+    skip: Tensor | None = None,
+    labels: Labels = None,
+    copies: int = 1,
 ) -> Iterator[tuple[slice, Tensor]]:
     """Tiles of query · key, (batch, rows, m), without gradients. Each may overwrite the last.
 
     `skip`, (batch, n), names a key that each query leaves out, or is -1. With `labels`, of the
-    queries and of the keys, only equal ones meet.
+    queries and of the keys, only equal ones meet. The tiles leave room for `copies` of each.
     """
     queries, columns = queries.detach(), keys.detach().mT.contiguous()
-    slices = row_slices(queries, keys)
+    slices = row_slices(queries, keys, copies)
     batch, _, m = columns.shape
     buffer = queries.new_empty(batch * m * (slices[0].stop if slices else 0))
     for rows in slices:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from flowlayers._applications.imputation.model import MOST_FEATURES, STEPS, Imputer
 from flowlayers._base.checks import count, one_of
 from flowlayers.sklearn._schema import Field, fields_of, read, write
-from flowlayers.sklearn._shared import TableTransformer, seed_of
+from flowlayers.sklearn._shared import TableTransformer, check_columns, seed_of
 from flowlayers.sklearn._tables import Table, in_library, in_order, names_of
 
 
@@ -100,7 +100,7 @@ class FlowImputer(TableTransformer):
         most_rows = count("max_samples", self.max_samples, least=2)
         rescale = one_of("scale", self.scale, ("auto", "linear")) == "auto" and method != "paper"
         table = Table(X)
-        validate_data(self, table.native, skip_check_array=True)
+        check_columns(self, table.native, reset=True)
 
         names, unfit = table.names, isinstance(self.passthrough, bool | np.bool_)
         fields = fields_of(
@@ -171,7 +171,7 @@ class FlowImputer(TableTransformer):
     def _fill(self, X: Any, draws: int | None) -> list[Any]:
         check_is_fitted(self)
         table, fields = Table(in_order(X, self._state["names"])), self._fields()
-        validate_data(self, table.native, reset=False, skip_check_array=True)
+        check_columns(self, table.native, reset=False)
 
         numbers = read(table, fields)
         imputer = Imputer.from_state(self._state["imputer"])

@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+from narwhals.dependencies import is_pandas_like_dataframe
 from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 from flowlayers._base.state import FORMAT_VERSION, check_version
-from flowlayers.sklearn._tables import in_order, read_rows
+from flowlayers.sklearn._tables import in_order, names_of, read_rows
 
 
 class Versioned(BaseEstimator):
@@ -62,8 +63,28 @@ def checked_rows(estimator: Any, name: str, rows: Any, *, reset: bool = False) -
             f"{estimator.n_features_in_} features as input. It must have the same width as the "
             "source, with the same columns."
         )
-    validate_data(estimator, rows, reset=reset, skip_check_array=True)
+    check_columns(estimator, rows, reset=reset)
     return array
+
+
+def check_columns(estimator: Any, table: Any, *, reset: bool) -> None:
+    """Record the columns' number and names, or compare them with the recorded ones.
+
+    Older releases of scikit-learn see no names in newer frames, and would match them by position.
+    """
+    names = None if is_pandas_like_dataframe(table) else names_of(table)
+    fitted = getattr(estimator, "feature_names_in_", None)
+    if names is None or (fitted is None and not reset):
+        validate_data(estimator, table, reset=reset, skip_check_array=True)
+    elif reset:
+        estimator.feature_names_in_, estimator.n_features_in_ = np.array(names, object), len(names)
+    elif names != list(estimator.feature_names_in_):
+        known = list(estimator.feature_names_in_)
+        raise ValueError(
+            "The feature names should match those that were passed during fit. Unseen then: "
+            f"{[n for n in names if n not in known]}; missing now: "
+            f"{[n for n in known if n not in names]}."
+        )
 
 
 def seed_of(random_state: int | np.random.RandomState | None) -> int:

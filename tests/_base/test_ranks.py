@@ -95,5 +95,4 @@ def test_a_tensor_travels_on_a_device_that_the_back_end_serves(backends, given, 
 
 
 if __name__ == "__main__":
-    fl.FlowLoss()(torch.eye(2), torch.eye(2))  # What this imports, the ranks inherit.
-    torch.multiprocessing.start_processes(work, (sys.argv[1],), 3, start_method="fork")
+    torch.multiprocessing.spawn(work, (sys.argv[1],), 3)

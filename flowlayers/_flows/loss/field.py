@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import traced
+from flowlayers._base.devices import constants, traced
 from flowlayers._base.groups import class_sums
 from flowlayers._base.ranks import Ranks, even_shares, mean_over_ranks, own, world_size
 from flowlayers._base.samples import Cloud
@@ -177,7 +177,7 @@ def _combined(towards: Pulls, away: Pulls, concentration: Tensor, share: Tensor,
     alone = concentration.clamp(1e-12, 1)[..., None]
     wide = min(max(math.log(d / 4, 8), 0), 1)
     ends = zip(_NARROW_GAINS, _WIDE_GAINS, strict=True)
-    gains = torch.stack([alone.new_full((1,), a + wide * (b - a)) for a, b in ends])
+    gains = constants([a + wide * (b - a) for a, b in ends], alone)[:, None]
     pooled = torch.lerp(away.mass, towards.mass, share[:, None])
     crowded = gains * (1 - alone) / (pooled * (pooled + _FAINT)).clamp_min(1e-12)
     first, second = (

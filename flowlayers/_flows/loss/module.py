@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from flowlayers._base.checks import count, one_of
 from flowlayers._base.deferred import checking, when_read
 from flowlayers._base.densities import is_density
-from flowlayers._base.devices import exact, result_dtype, traced, working_dtype
+from flowlayers._base.devices import TRACEABLE, exact, result_dtype, traced, working_dtype
 from flowlayers._base.notices import once, warn
 from flowlayers._base.ranks import Ranks, gather_samples, own, ranks_of, world_size
 from flowlayers._base.samples import Cloud, Samples, as_samples, check_cloud, check_pair
@@ -83,7 +83,7 @@ class FlowLoss(VersionedModule):
     def forward(self, generated: Tensor | Samples, target: Any) -> Tensor:
         """A scalar; for a batch of problems, their mean."""
         plain = self.estimator is None and self.queue is None and not is_density(target)
-        if plain and traced() and world_size(self.gather and self._group) == 1:
+        if plain and TRACEABLE and traced() and world_size(self.gather and self._group) == 1:
             return self._loss(generated, target)
         return self._eager_loss(generated, target)
 

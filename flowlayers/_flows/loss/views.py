@@ -30,7 +30,7 @@ class Views(nn.Module):
             if batched or found.ndim < 3:
                 return found
         views = list(found.values()) if isinstance(found, dict) else found
-        views = views if isinstance(views, list | tuple) else [views]
+        views = views if isinstance(views, (list, tuple)) else [views]
         if not views or not all(_is_view(view, len(points)) for view in views):
             got = [tuple(v.shape) if isinstance(v, Tensor) else type(v).__name__ for v in views]
             raise ValueError(
