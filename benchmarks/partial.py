@@ -13,4 +13,6 @@ def store_rows(name, rows, formats=None):
     processor = " ".join(re.sub(r"\(\w+\)|,.*", "", hardware()).split()[:2])
     kept = load(name)["rows"] if (RESULTS / f"{name}.json").exists() else []
     rows = [*kept, *(row | {"Run on": processor} for row in rows)]
-    store(name, {next(iter(row.values())): row for row in rows}.values(), formats)
+    titles = [*dict.fromkeys(title for row in rows for title in row if title != "Run on"), "Run on"]
+    latest = {next(iter(row.values())): row for row in rows}.values()
+    store(name, [{title: row.get(title) for title in titles} for row in latest], formats)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -30,9 +31,6 @@ from flowlayers._flows.support import support_of
 
 Rule = Callable[[Fitter, Problem, Any, State], tuple[State, Info]]
 """From a checked problem, and log p if it is known, to the change of the problem's queries."""
-
-# Estimators without parameters, so every flow may share them. A traced call could not build them.
-_FOR_SAMPLES, _FOR_DENSITIES = LocalLinear(), NadarayaWatson()
 
 
 class Stepper:
@@ -229,12 +227,18 @@ class Stepper:
     ) -> tuple[State, Info]:
         estimator = self.estimator
         if estimator is None:
-            estimator = _FOR_DENSITIES if is_density(target) else _FOR_SAMPLES
+            estimator = _default_estimator(is_density(target))
         fitter = Fitter(estimator, self.step_size, damped, self.shared)
         rule = self.rules[int(estimator.takes_scores)]
         state, info = rule(fitter, *fitter.problem(samples, target), state)
         batched = samples[0].points.ndim == 3
         return state, info if batched else info._replace(displacement=info.displacement[0])
+
+
+@cache
+def _default_estimator(for_density: bool) -> Estimator:
+    """Built on first use: arithmetic at import would start threads, which a fork cannot survive."""
+    return NadarayaWatson() if for_density else LocalLinear()
 
 
 def unwrap(estimator: nn.Module | None) -> tuple[FeatureSpace | None, Estimator | None]:

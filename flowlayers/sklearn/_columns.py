@@ -100,7 +100,9 @@ class Column:
         places = np.flatnonzero(self.gaps).tolist()
         if series.implementation.is_pandas_like():
             return series.scatter(places, cells)
-        new = nw.new_series(series.name, cells, series.dtype, backend=series.implementation)
+        # Narwhals 2.30, the last for Python 3.10, cannot give Arrow an array of another dtype.
+        values = list(cells) if series.implementation.is_pyarrow() else cells
+        new = nw.new_series(series.name, values, series.dtype, backend=series.implementation)
         return series.scatter(places, new)
 
     def _native_dtype(self) -> Any:

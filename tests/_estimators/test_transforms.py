@@ -7,6 +7,7 @@ from reference import relative, standard_log_density
 from torch import nn
 
 import flowlayers as fl
+from flowlayers._base.devices import TRACEABLE
 from flowlayers.metrics import energy_distance, f_divergence
 
 X, Y = noise(20, 3), noise(18, 3, seed=1) + 0.5
@@ -48,6 +49,7 @@ def with_gradient(call):
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS.keys())
 @pytest.mark.parametrize("tool", TOOLS)
+@pytest.mark.skipif(not TRACEABLE, reason="an older torch")
 def test_a_tool_gives_eagers_results(tool, model):
     torch.compiler.reset()
     assert relative(with_gradient(TOOLS[tool](model)), with_gradient(model)) < 1e-5

@@ -6,6 +6,7 @@ from reference import relative, standard_log_density
 from torch import nn
 
 import flowlayers as fl
+from flowlayers._base.devices import TRACEABLE
 
 LAYERS = {
     "default": lambda: fl.FlowLayer(steps=3),
@@ -65,6 +66,7 @@ class Model(nn.Module):
 
 
 @pytest.mark.parametrize("density", [False, True])
+@pytest.mark.skipif(not TRACEABLE, reason="an older torch")
 def test_a_numeric_bandwidth_compiles_exports_and_transforms(density):
     model, (xs, ys) = Model(density), torch.randn(2, 2, 12, 2)
     x, y = xs.requires_grad_()[0], ys[0]

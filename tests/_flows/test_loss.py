@@ -13,6 +13,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import flowlayers as fl
+from flowlayers._base.devices import TRACEABLE
 from flowlayers.metrics import energy_distance
 
 pytestmark = pytest.mark.filterwarnings("ignore:Only one side", "ignore:Most generated rows")
@@ -207,6 +208,7 @@ def test_a_distribution_is_drawn_from_without_touching_the_global_generator():
 
 
 @pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.skipif(not TRACEABLE, reason="an older torch")
 def test_torchs_transforms_give_eagers_results(labelled):
     class Model(nn.Module):
         def __init__(self):

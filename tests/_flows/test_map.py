@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import flowlayers as fl
+from flowlayers._base.devices import TRACEABLE
 from flowlayers._base.state import FORMAT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("error:The mapped source")
@@ -68,6 +69,7 @@ def test_a_map_that_falls_short_says_so():
         fl.FlowMap().fit(torch.randn(300, 2), target)
 
 
+@pytest.mark.skipif(not TRACEABLE, reason="an older torch")
 def test_rows_are_carried_alone_in_any_shape(fitted):
     rows = torch.randn(3, 4, 2)
     assert torch.allclose(fitted(rows)[1, 2], fitted(rows[1, 2]), atol=1e-5)

@@ -68,6 +68,19 @@ def test_the_core_is_silent_without_extras_and_a_missing_one_gives_its_command()
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
 
 
+def test_importing_computes_nothing():
+    """Threads that a computation starts would deadlock a process that is forked later."""
+    script = """
+import lightning.pytorch, torch, torchmetrics
+with torch.profiler.profile() as profile:
+    import flowlayers, flowlayers.metrics
+    torch.ones(1)
+print([event.name for event in profile.events() if event.cpu_parent is None])
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout.strip() == "['aten::ones']", result.stderr
+
+
 def test_no_modules_import_each_other():
     def name_of(path):
         parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
