@@ -36,7 +36,6 @@ class Fitter(NamedTuple):
     damped: bool  # whether the step is proximal
     shared: Ranks  # the ranks that split the queries; all must hold the same samples
 
-    @property
     def untuned(self) -> bool:
         """Whether the step is the default one."""
         return self.damped and self.step_size is None

@@ -59,10 +59,10 @@ def whitened(
         else queries._replace(points=frame.whiten(queries.points - centre)),
     )
     info = _annealed_step(fitter, inner, state.progress)
-    if fitter.untuned:
+    if fitter.untuned():
         state, info = _steadied(state, info, cloud)
     change = frame.restore(info.displacement)
-    if fitter.untuned:
+    if fitter.untuned():
         change = change * min(max((1 - state.progress) / COOLING, 0.1), 1) ** 2
         if log_p is not None and state.steps > 0 and state.riders is None:
             change = rescued(particles, log_p, change, state.steps)
@@ -109,7 +109,7 @@ def _annealed_step(fitter: Fitter, problem: Problem, progress: float) -> Info:
 
 def _local_step(fitter: Fitter, problem: Problem, groups: list[Group], bandwidth: Tensor) -> Info:
     particles, scores, _ = problem
-    field = fitter.field(problem, groups, bandwidth, Request(linearised=fitter.untuned))
+    field = fitter.field(problem, groups, bandwidth, Request(linearised=fitter.untuned()))
     step = fitter.step(particles, bandwidth)
     if fitter.damped:
         unit = spread_of(particles.variance().mean(-1, keepdim=True))

@@ -59,7 +59,7 @@ def local_field(
     fitter: Fitter, problem: Problem, groups: list[Group], bandwidth: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The step along the estimator's field at each query, and the effective size of its fit."""
-    if fitter.untuned:
+    if fitter.untuned():
         step, request = default_step(fitter.estimator, bandwidth)
     else:
         step = fitter.step(problem.particles, bandwidth)

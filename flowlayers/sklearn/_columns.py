@@ -100,10 +100,10 @@ class Column:
         places = np.flatnonzero(self.gaps).tolist()
         if series.implementation.is_pandas_like():
             return series.scatter(places, cells)
-        # Narwhals 2.30, the last for Python 3.10, cannot give Arrow an array of another dtype.
-        values = list(cells) if series.implementation.is_pyarrow() else cells
-        new = nw.new_series(series.name, values, series.dtype, backend=series.implementation)
-        return series.scatter(places, new)
+        # Older releases of Arrow cannot build a dictionary of a given type from values.
+        dtype = None if self.is_category else series.dtype
+        new = nw.new_series(series.name, cells, dtype, backend=series.implementation)
+        return series.scatter(places, new.cast(series.dtype) if self.is_category else new)
 
     def _native_dtype(self) -> Any:
         return getattr(self.source.to_native(), "dtype", None)
