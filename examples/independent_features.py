@@ -50,7 +50,7 @@ def main():
     for weight in (0.0, 1.0):
         model = Classifier(weight)
         quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
-        trainer = pl.Trainer(max_steps=2 if options.quick else 300, devices=1, **quiet)
+        trainer = pl.Trainer(max_steps=2 if options.quick else 1000, devices=1, **quiet)
         trainer.fit(model, DataLoader(data, 256, shuffle=True, drop_last=True))
         features = model.encoder(images).detach()
         right = (model.head(features[test]).argmax(1) == digits[test]).float().mean()
