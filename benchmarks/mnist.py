@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from benchmarks.quality import nearest_distance
+from benchmarks.quality import frechet, nearest_distance
 from benchmarks.tables import store
 from examples import mnist_features as learned
 from examples.paper import mnist as paper
@@ -47,14 +47,6 @@ def train_judge(images, classes):
         return nn.functional.cross_entropy(judge(shifted), classes[rows])
 
     return learned.train(judge, loss, torch.arange(len(images)), 64, 1000)
-
-
-def frechet(first, second):
-    """The squared W2 distance between Gaussians fitted to two sets of features."""
-    first, second = first.double(), second.double()
-    a, b = first.T.cov(), second.T.cov()
-    cross = torch.linalg.eigvals(a @ b).real.clamp_min(0).sqrt().sum()
-    return (first.mean(0) - second.mean(0)).square().sum() + a.trace() + b.trace() - 2 * cross
 
 
 def cached(file, compute):
@@ -123,7 +115,7 @@ def main():
         rows.append(
             {
                 "Images": name,
-                "Fréchet distance": float(frechet(judge[:-1](sample), judge[:-1](held))),
+                "Fréchet distance": frechet(judge[:-1](sample), judge[:-1](held)),
                 "To training": nearest_distance(held if name == "Real digits" else sample, digits),
                 "From held-out": nearest_distance(held, sample),
                 "CPU s": seconds,

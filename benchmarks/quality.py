@@ -36,3 +36,18 @@ def two_sample_accuracy(sample, held_out):
     """Of the 1-nearest-neighbour test, on each side. 0.5 is perfect."""
     values = quality(sample, held_out)
     return values["particle_accuracy"], values["target_accuracy"]
+
+
+def spread(sample, target):
+    """The root total variance of `sample`, over that of `target`."""
+    return float((sample.var(0).sum() / target.var(0).sum()).sqrt())
+
+
+def frechet(first, second):
+    """The squared W2 distance between Gaussians fitted to two samples."""
+    first, second = first.double(), second.double()
+    a, b = first.T.cov(), second.T.cov()
+    values, vectors = torch.linalg.eigh(a)
+    root = vectors * values.clamp_min(0).sqrt()
+    shared = torch.linalg.eigvalsh(root.T @ b @ root).clamp_min(0).sqrt().sum()
+    return float((first.mean(0) - second.mean(0)).square().sum() + (a + b).trace() - 2 * shared)

@@ -8,8 +8,8 @@ import torch
 
 import flowlayers as fl
 from benchmarks.flows.cases import CENTRES, halves, mixture, with_rare_mode
-from benchmarks.flows.checks import error, spread
-from benchmarks.quality import nearest_distance, quality
+from benchmarks.flows.checks import error
+from benchmarks.quality import nearest_distance, quality, spread
 from flowlayers._flows import copying, matching, schedules, stepper
 
 

@@ -16,7 +16,7 @@ from benchmarks.flows.cases import (
     mixture,
     with_rare_mode,
 )
-from benchmarks.quality import nearest_distance, quality, w2
+from benchmarks.quality import nearest_distance, quality, spread, w2
 
 DIVERGENCES = ["forward_kl", "pearson", "neyman", "hellinger", "jensen_shannon", "total_variation"]
 
@@ -24,10 +24,6 @@ DIVERGENCES = ["forward_kl", "pearson", "neyman", "hellinger", "jensen_shannon",
 def over_floor(name, moved, train, held_out):
     scale = 1 if name == "digits" else train.std(0)  # Some pixels are always blank.
     return w2(moved / scale, held_out / scale) / w2(train / scale, held_out / scale)
-
-
-def spread(moved, target):
-    return float((moved.var(0).sum() / target.var(0).sum()).sqrt())
 
 
 def error(moved, truth):

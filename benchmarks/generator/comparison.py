@@ -5,15 +5,11 @@ import torch
 import flowlayers as fl
 from benchmarks.generator.peers import PEERS, of_one_batch
 from benchmarks.generator.training import HELD_OUT, cached, digits, gaussian, mixture
-from benchmarks.quality import nearest_distance, two_sample_accuracy
+from benchmarks.quality import nearest_distance, spread, two_sample_accuracy
 from benchmarks.tables import store
 
 LOSSES = {"FlowLoss": of_one_batch(fl.FlowLoss()), **PEERS}
 SINKHORN = "geomloss, Sinkhorn"
-
-
-def spread(sample, rows):
-    return float((sample.var(0).sum() / rows.var(0).sum()).sqrt())
 
 
 def scores(sample, rows, modes):

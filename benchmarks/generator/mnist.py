@@ -13,7 +13,7 @@ import torch
 
 import flowlayers as fl
 from benchmarks.generator.training import mlp, optimise
-from benchmarks.quality import nearest_distance, two_sample_accuracy
+from benchmarks.quality import frechet, nearest_distance, two_sample_accuracy
 from benchmarks.tables import ROOT, store
 from examples.mnist_generator import Network
 from flowlayers import plots
@@ -35,15 +35,6 @@ def trained(images, seconds):
         criterion(network(no_labels), images[torch.randperm(len(images))[:256]]).backward()
         optimizer.step()
     return network.cpu(), steps
-
-
-def frechet(first, second):
-    first, second = first.double(), second.double()
-    a, b = first.T.cov(), second.T.cov()
-    values, vectors = torch.linalg.eigh(a)
-    root = vectors * values.clamp_min(0).sqrt()
-    shared = torch.linalg.eigvalsh(root.T @ b @ root).clamp_min(0).sqrt().sum()
-    return float((first.mean(0) - second.mean(0)).square().sum() + (a + b).trace() - 2 * shared)
 
 
 def classifier_features(images, labels):

@@ -7,10 +7,6 @@ import torch
 import torch.nn.functional as F
 
 
-def duration(seconds):
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
-
-
 def once(work):
     start = time.perf_counter()
     work()

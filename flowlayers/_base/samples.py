@@ -145,6 +145,16 @@ class Cloud(NamedTuple):
             return self.points.var(1, correction=0, keepdim=True)
         return self.average((self.points - self.mean()).square())
 
+    def units(self) -> Tensor:
+        """Each column's deviation, or 1 if it is constant: (batch, 1, d)."""
+        deviation = self.variance().sqrt()
+        return deviation.where(deviation > 0, 1)
+
+    def reweighed(self, factors: Tensor) -> "Cloud":
+        """With its weights times `factors`, (batch, n)."""
+        weights = factors if self.weights is None else factors * self.weights
+        return self._replace(weights=weights / weights.sum(-1, keepdim=True))
+
 
 class Problem(NamedTuple):
     """The two samples of a problem, and the points at which its field is wanted."""

@@ -40,9 +40,7 @@ def balanced(
 
 
 def _tilted(cloud: Cloud, potential: Tensor) -> Cloud:
-    weights = potential[..., 0].exp()
-    weights = weights if cloud.weights is None else weights * cloud.weights
-    return Cloud(cloud.points, weights / weights.sum(-1, keepdim=True))
+    return cloud.reweighed(potential[..., 0].exp())
 
 
 def _log_mass(fitter: Fitter, cloud: Cloud, at: Cloud, bandwidth: Tensor) -> Tensor:

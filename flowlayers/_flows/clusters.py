@@ -13,8 +13,8 @@ _MOST = 64  # clusters; more are the values of discrete columns
 
 def clusters_of(cloud: Cloud) -> Tensor:
     """Each row's cluster, one-hot (1, n, clusters): the parts that no near neighbours join."""
-    present, deviation = cloud.masses()[0] > 0, cloud.variance().sqrt()
-    points = ((cloud.points - cloud.mean()) / deviation.where(deviation > 0, 1))[:, present]
+    present = cloud.masses()[0] > 0
+    points = ((cloud.points - cloud.mean()) / cloud.units())[:, present]
     n = points.shape[1]
     roots = torch.arange(n, device=points.device)
     links = nearest(points, points, min(_LINKS, n), None, None).rows[0]
@@ -48,7 +48,7 @@ def paired(source: Cloud, ours: Tensor, target: Cloud, theirs: Tensor) -> Tensor
         Cloud(source.points, within[0].mean(-1)),
         Cloud(target.points, within[1].mean(-1)),
     )
-    mapped, deviation = affine_map(first, second)(source.points), second.variance().sqrt()
+    mapped = affine_map(first, second)(source.points)
     gaps = (within[0].mT @ mapped)[0, :, None] - (within[1].mT @ target.points)[0]
-    order = (gaps / deviation.where(deviation > 0, 1)).norm(dim=-1).argmin(1)
+    order = (gaps / second.units()).norm(dim=-1).argmin(1)
     return theirs[..., order] if len(order.unique()) == len(order) else None

@@ -37,7 +37,7 @@ def coarse_map(source: Cloud, target: Cloud) -> Coarse:
     counts = ours.shape[-1], theirs.shape[-1]
     if min(counts) > 1 and (partners := paired(source, ours, target, theirs)) is not None:
         factors = (ours * target.average(partners) / source.average(ours)).sum(-1)
-        trial = _curved_or_straight(_weighed(source, factors), target)
+        trial = _curved_or_straight(source.reweighed(factors), target)
         return trial if trial.gap < plain.gap - _CLEAR else plain
     if counts[0] != counts[1] and max(counts) <= _FEW and plain.gap > 3 * _CLEAR:
         warn(
@@ -67,13 +67,12 @@ def with_equal_classes(source: Cloud, target: Cloud) -> tuple[Cloud, Cloud]:
     if not (have * want).any():
         raise ValueError("source and target have no label in common. Leave the labels out.")
     factors = (ours * torch.where(have > 0, want / have, 0)).sum(-1)
-    return _weighed(source, factors), _weighed(target, (theirs * (have > 0)).sum(-1))
+    return source.reweighed(factors), target.reweighed((theirs * (have > 0)).sum(-1))
 
 
 def gap_between(source: Cloud, target: Cloud) -> Tensor:
     """How far apart the samples are, in standard errors, whatever the columns' units."""
-    deviation = target.variance().sqrt()
-    unit, centre = deviation.where(deviation > 0, 1), target.mean()
+    unit, centre = target.units(), target.mean()
     ours, theirs = (Cloud((side.points - centre) / unit, side.weights) for side in (source, target))
     return discrepancy(ours, survey(theirs, ours))
 
@@ -93,8 +92,3 @@ def _curved_or_straight(source: Cloud, target: Cloud) -> Coarse:
     straight = after(Curves(source.points[0, :0], source.points[0, :0]))
     curves = fitted_curves(source, straight.source, target, float(size_of(source, target)))
     return straight if curves is None else min(straight, after(curves), key=lambda c: float(c.gap))
-
-
-def _weighed(cloud: Cloud, factors: Tensor) -> Cloud:
-    weights = cloud.masses() * factors
-    return cloud._replace(weights=weights / weights.sum(-1, keepdim=True))

@@ -79,8 +79,7 @@ class FlowMap(VersionedModule):
             ours, theirs = with_equal_classes(ours, theirs)
             curves, affine, near, _ = coarse_map(ours, theirs)
             _warn_if_skewed(ours, near, theirs)
-            deviation = theirs.variance().sqrt()
-            unit = deviation.where(deviation > 0, 1) * deviation.shape[-1] ** 0.5
+            unit = theirs.units() * theirs.points.shape[-1] ** 0.5
             near, theirs = (_in_units(cloud, affine.end, unit) for cloud in (near, theirs))
             centres, heights = _bumps_for(near, _moves(near, theirs, progress))
             points = near.points + bump_sums(near.points[0], centres, heights)

@@ -34,8 +34,7 @@ class Notes(NamedTuple):
 
     def weigh(self, particles: Cloud) -> Cloud:
         """The particles, with their weights times the factors."""
-        weights = self.factors if particles.weights is None else self.factors * particles.weights
-        return Cloud(particles.points, weights / weights.sum(-1, keepdim=True))
+        return particles.reweighed(self.factors)
 
     @staticmethod
     def any_active(columns: Tensor) -> Tensor:

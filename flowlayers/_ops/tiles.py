@@ -71,15 +71,6 @@ def exponentiate(logits: Tensor) -> Tensor:
     return logits.clamp_(-500 if logits.dtype == torch.float64 else -60, 0).exp2_()
 
 
-def weight_tiles(
-    queries: Tensor, keys: Tensor, skip: Tensor | None = None, labels: Labels = None
-) -> Iterator[tuple[slice, Tensor]]:
-    """Tiles of softmax(query · key), as in `logit_tiles`."""
-    for rows, tile in logit_tiles(queries * LOG2E, keys, skip, labels):
-        exponentiate(tile.sub_(tile.amax(-1, keepdim=True)))
-        yield rows, tile.mul_(tile.sum(-1, keepdim=True).reciprocal_())
-
-
 def weighted_sum(weights: Tensor, columns: Tensor) -> Tensor:
     """weights @ columns.mT, in the order that is fast when there are few columns."""
     if columns.shape[1] < 16:
