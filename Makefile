@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-compile test-gpu lint api benchmark benchmark-gpu
+.PHONY: demo test test-slow test-compile test-gpu lint api benchmark benchmark-gpu
 
 demo: .venv/has-examples
 	$(BIN)/python examples/digits.py
 
 test: .venv/has-dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/has-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 test-compile: .venv/has-dev
 	TRITON_INTERPRET=0 $(BIN)/python -m pytest -q -n 2 --dist worksteal tests/_ops/test_compiles.py
@@ -16,7 +19,8 @@ test-compile: .venv/has-dev
 test-gpu:
 	$(PYTHON) -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no CUDA device.')"
 	$(PYTHON) -m pytest -q $$($(PYTHON) -c "import xdist; print('-n 8')" 2>/dev/null) \
-		tests/gpu tests/_ops/test_operations.py tests/project/test_manual.py::test_an_example_runs
+		tests/gpu tests/_ops/test_operations.py tests/_ops/test_attraction.py \
+		 tests/project/test_manual.py::test_an_example_runs
 
 benchmark-gpu:
 	$(PYTHON) -m benchmarks.gpu

@@ -5,8 +5,10 @@ Throughout, p is the target, q the particles, and r = p/q. The metrics are in
 `flowlayers.sklearn`.
 """
 
+from flowlayers import _aliases  # noqa: F401
 from flowlayers._base.densities import Score
 from flowlayers._base.divergences import Divergence
+from flowlayers._base.notices import FlowWarning
 from flowlayers._base.samples import Samples
 from flowlayers._estimators.bandwidth import Anneal
 from flowlayers._estimators.base import Estimate
@@ -21,9 +23,9 @@ from flowlayers._features.ratio_map import DensityRatioPreservingMap
 from flowlayers._features.space import FeatureSpace
 from flowlayers._flows.flow import flow
 from flowlayers._flows.layer import FlowLayer
-from flowlayers._flows.loss import FlowLoss
-from flowlayers._flows.map import FlowMap
 from flowlayers._flows.schemes import Scheme
+from flowlayers._loss.module import FlowLoss
+from flowlayers._map.module import FlowMap
 from flowlayers._ops.local import LocalMoments
 from flowlayers._posterior.posterior import posterior
 from flowlayers._posterior.result import Posterior
@@ -44,6 +46,7 @@ __all__ = [
     "FlowLayer",
     "FlowLoss",
     "FlowMap",
+    "FlowWarning",
     "KernelDensity",
     "LocalLinear",
     "LocalMoments",

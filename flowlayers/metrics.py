@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from flowlayers._base.checks import one_of
-from flowlayers._base.deferred import checking
-from flowlayers._base.devices import exact, result_dtype
+from flowlayers._base.checks import count, one_of
+from flowlayers._base.deferred import checking, tainted
+from flowlayers._base.devices import exact, readable, result_dtype, working_dtype
 from flowlayers._base.divergences import Algebra, Divergence, algebra_of
 from flowlayers._base.groups import split
 from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_cloud, check_problem
 from flowlayers._estimators.base import require_finite_result
 from flowlayers._estimators.from_samples import SampleEstimator
 from flowlayers._estimators.local_linear import LocalLinear
+from flowlayers._estimators.permutation import permutation_test
 from flowlayers._estimators.quality import near_copies, neighbour_accuracies, spread_ratio
 from flowlayers._estimators.values import compared, divergence_bound, energy
 from flowlayers._training.reservoir import TwoSampleMetric
@@ -23,10 +24,14 @@ __all__ = [
     "EnergyDistance",
     "FDivergence",
     "SampleQuality",
+    "TwoSampleTest",
     "energy_distance",
     "f_divergence",
     "sample_quality",
+    "two_sample_test",
 ]
+
+_PARTS = ("points", "weights", "labels")
 
 
 def f_divergence(
@@ -133,9 +138,60 @@ def sample_quality(
             "copies": near_copies(problem.particles, originals or problem.target),
             "copies_by_chance": near_copies(problem.target, originals),
         }
+    values = {k: tainted(v, *problem.particles, *problem.target) for k, v in values.items()}
     return {
         k: (v if points.ndim == 3 else v[0]).to(result_dtype(points)) for k, v in values.items()
     }
+
+
+@torch.compiler.disable
+@torch.no_grad()
+def two_sample_test(
+    particles: Tensor | Samples, target: Tensor | Samples, permutations: int = 199, seed: int = 0
+) -> dict[str, Tensor]:
+    """Whether two samples differ, by an exact permutation test, and at which rows.
+
+    Local fits predict each row's side from the other rows, in several coordinates and at several
+    bandwidths, and their agreements are fused into one statistic. Memory is linear. With labels,
+    rows are permuted within their class. Weights may only mark padding.
+
+    Args:
+        permutations: the smallest p-value is 1 / (permutations + 1).
+        seed: of the permutations. No global random state is involved.
+
+    Returns:
+        With a leading dimension for a batch, and without gradients:
+
+        - `p_value`: for samples of one distribution it is below α with a chance of at most α.
+        - `particle_scores`, (n,), and `target_scores`, (m,): positive where the target has more
+          such rows than the particles have, and negative where it has fewer.
+
+    Example:
+        >>> x, y = torch.randn(2, 200, 5, generator=torch.Generator().manual_seed(0))
+        >>> x[:20] += 3
+        >>> result = two_sample_test(x, y)
+        >>> result["p_value"], bool(result["particle_scores"].argmin() < 20)
+        (tensor(0.0050), True)
+    """
+    permutations, seed = count("permutations", permutations), count("seed", seed, least=0)
+    points = as_samples("particles", particles).points
+    if not readable(points):
+        raise ValueError("two_sample_test reads its samples. Call it on real tensors, untraced.")
+    with exact(points.device):
+        with checking():
+            ours, theirs, _ = check_problem(particles, target)
+        labels = _require_exchangeable(ours, theirs)
+        rows, n = torch.cat([ours.points, theirs.points], 1), ours.points.shape[1]
+        present = torch.cat([ours.masses(), theirs.masses()], 1) > 0
+        sides = torch.arange(rows.shape[1], device=rows.device) >= n
+        p_values, scores = rows.new_empty(len(rows)), torch.zeros_like(rows[..., 0])
+        for i, kept in enumerate(present):
+            classes = None if labels is None else labels[i, kept]
+            outcome = permutation_test(rows[i, kept], sides[kept], classes, permutations, seed)
+            p_values[i], scores[i, kept] = outcome
+    values = {"p_value": p_values, "particle_scores": scores[:, :n], "target_scores": scores[:, n:]}
+    dtype = working_dtype(points)  # Half precision would round a p-value across its level.
+    return {k: (v if points.ndim == 3 else v[0]).to(dtype) for k, v in values.items()}
 
 
 class FDivergence(TwoSampleMetric):
@@ -222,6 +278,88 @@ class SampleQuality(TwoSampleMetric):
         return sample_quality(particles, target, training_rows=self.training_rows)
 
 
+class TwoSampleTest(TwoSampleMetric):
+    """`two_sample_test` on all the rows passed to `update`; the options are `FDivergence`'s.
+
+    `compute` returns the function's dict, so log its `"p_value"`. The scores are in the order in
+    which the rows came, rank after rank. Beyond `max_samples` they are those of the rows kept.
+
+    Args:
+        reference: a fixed target, the same on every rank. Then `update` takes the particles
+            alone. It moves with the metric, and stays out of its state dict.
+    """
+
+    higher_is_better: bool | None = None
+    plot_upper_bound = 1.0
+    _weighs_ranks = False
+
+    def __init__(
+        self,
+        reference: Tensor | Samples | None = None,
+        *,
+        permutations: int = 199,
+        seed: int = 0,
+        max_samples: int = 10_000,
+        gather: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(max_samples, gather, **kwargs)
+        self.permutations, self.seed = count("permutations", permutations), seed
+        sample = None
+        if reference is not None:
+            check_cloud("reference", reference)
+            sample = as_samples("reference", reference).map(torch.detach)
+        for part in _PARTS:
+            self.register_buffer(f"reference_{part}", getattr(sample, part, None), persistent=False)
+
+    def update(self, particles: Tensor | Samples, target: Tensor | Samples | None = None) -> None:
+        """Add rows of both sides; or with a reference, of the particles alone."""
+        reference = self._reference()
+        if (target is None) == (reference is None):
+            raise ValueError(
+                "TwoSampleTest needs one target. Call update(particles) if it has a reference, and "
+                "update(particles, target) if it has none."
+            )
+        super().update(particles, target if reference is None else reference.points[:0])  # type: ignore[arg-type]
+
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Plot the p-value of one result or a sequence of them, by default the current one."""
+        val = self.compute() if val is None else val
+        return self._plot(
+            val["p_value"] if isinstance(val, dict) else [v["p_value"] for v in val], ax
+        )
+
+    def _reference(self) -> Samples | None:
+        points, weights, labels = (getattr(self, f"reference_{part}") for part in _PARTS)
+        return None if points is None else Samples.unchecked(points, weights, labels)
+
+    def _all_rows(self, side: str) -> Samples:
+        reference = self._reference() if side == "target" else None
+        return super()._all_rows(side) if reference is None else reference
+
+    def _compare(self, particles: Samples, target: Samples) -> dict[str, Tensor]:
+        return two_sample_test(particles, target, self.permutations, self.seed)
+
+
+def _require_exchangeable(*sides: Cloud) -> Tensor | None:
+    """The labels of both sides, side by side."""
+    for name, cloud in zip(("particles", "target"), sides, strict=True):
+        masses = cloud.masses()
+        if ((masses > 0) & (masses < 0.9999 * masses.amax(1, keepdim=True))).any():
+            raise ValueError(
+                f"{name} has unequal weights, so its rows are not exchangeable and no permutation "
+                "test is exact. Pass the rows without weights, or keep each with a chance in "
+                "proportion to its weight."
+            )
+        if cloud.labels is not None and cloud.labels.is_floating_point():
+            raise ValueError(
+                f"Rows are permuted within their class, so {name} needs integer labels. Pass "
+                "labels.argmax(-1)."
+            )
+    labels = [cloud.labels for cloud in sides if cloud.labels is not None]
+    return torch.cat(labels, 1) if labels else None
+
+
 def _training_cloud(rows: Tensor, particles: Cloud) -> Cloud:
     batch, _, width = particles.points.shape
     cloud = check_cloud("training_rows", rows, particles.points.dtype)
@@ -257,5 +395,8 @@ def _measure(
 ) -> Tensor:
     points = as_samples("particles", particles).points
     with checking(), exact(points.device):
-        value = function(check_problem(particles, target)).to(result_dtype(points))
+        problem = check_problem(particles, target)
+        value = tainted(function(problem), *problem.particles, *problem.target).to(
+            result_dtype(points)
+        )
         return require_finite_result(value if points.ndim == 3 else value[0])

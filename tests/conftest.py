@@ -34,9 +34,35 @@ def device(request):
 
 @pytest.fixture
 def triton_device():
-    """Where Triton's kernels run: on a card, or else on the processor, in its interpreter."""
+    """Where Triton's kernels run: on a card, or else on the processor, in its interpreter.
+
+    There they compute as a card does.
+    """
     pytest.importorskip("triton")
+    from card import card_arithmetic
+
     from flowlayers._ops.backends import optional
 
-    yield torch.device("cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda")
+    with card_arithmetic():
+        yield torch.device("cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda")
     assert not optional.faults, "The torch path has stood in for a kernel."
+
+
+def pytest_addoption(parser):
+    parser.addoption("--zero-field", action="store_true", help="every test of quality must fail")
+
+
+@pytest.fixture(autouse=True)
+def sabotage(request, monkeypatch):
+    """With --zero-field no estimator moves anything, which shows the tests that do not need one."""
+    if not request.config.getoption("--zero-field"):
+        return
+    import flowlayers as fl
+
+    for kind in (fl.LocalLinear, fl.LocalQuadratic, fl.KernelDensity, fl.NadarayaWatson, fl.SVGD):
+
+        def zeros(self, problem, field=kind.field):
+            result = field(self, problem)
+            return result._replace(velocity=0 * result.velocity)
+
+        monkeypatch.setattr(kind, "field", zeros)

@@ -35,6 +35,18 @@ def w2(first, second):
     return cost[linear_sum_assignment(cost)].mean() ** 0.5
 
 
+def ring(n, d=2):
+    """The unit circle in the first two columns, 0.05 thick. No affine map makes one of noise."""
+    rows = torch.randn(n, d)
+    rows[:, :2] = torch.nn.functional.normalize(rows[:, :2]) * (1 + 0.05 * torch.randn(n, 1))
+    return rows
+
+
+def off_the_ring(rows):
+    """The median distance from it: 0.034 for its own rows, and 0.33 for a Gaussian like it."""
+    return float((rows[:, :2].norm(dim=1) - 1).abs().median())
+
+
 def _total_variation(width=0.25):
     """h = r f′ − f and its inverse, on a fine grid."""
     r = np.exp(np.linspace(-12, 12, 200_001))

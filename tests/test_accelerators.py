@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import flowlayers as fl
-from flowlayers._ops import linear, newton
+from flowlayers._ops import newton, solver
 from flowlayers._ops.backends import tiled
 from flowlayers.metrics import (
     EnergyDistance,
@@ -109,8 +109,9 @@ def test_an_accelerators_fixed_iterations_reach_the_same_field(divergence, d, mo
     for module, name in [
         (newton, "on_host"),
         (newton, "readable"),
-        (linear, "on_host"),
-        (tiled, "readable"),
+        (solver, "on_host"),
+        (solver, "readable"),
+        (tiled, "on_host"),
     ]:
         monkeypatch.setattr(module, name, lambda _: False)
     fixed = estimator.estimate(x, y)

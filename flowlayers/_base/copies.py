@@ -33,6 +33,12 @@ def first_copies(cloud: Cloud) -> Tensor:
     return order.scatter(1, order, order.gather(1, starts))
 
 
+def repeats(cloud: Cloud) -> Tensor:
+    """Which rows, (batch, n), equal an earlier row. Padding neither repeats nor is repeated."""
+    first = first_copies(Cloud(cloud.points, cloud.weights))
+    return first != torch.arange(first.shape[1], device=first.device)
+
+
 def merged(cloud: Cloud, first: Tensor | None = None) -> Cloud:
     """The same distribution with no row twice: a later copy gives its weight to the first."""
     first = first_copies(cloud) if first is None else first

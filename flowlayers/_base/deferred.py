@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import readable, traced
+from flowlayers._base.devices import readable, traced, working_dtype
 
 
 class _Check(NamedTuple):
@@ -78,8 +78,11 @@ def unless(holds: Tensor, complain: Callable[[], Any]) -> None:
 def unless_finite(values: Tensor, complain: Callable[[], Any]) -> None:
     """Call `complain` if `values` holds NaN or infinity."""
     if readable(values) and values.numel():
-        largest = torch.linalg.vector_norm(values.detach(), math.inf)
-        when_read(largest, lambda value: math.isfinite(value) or complain())
+        # A sum is the quickest pass, though finite values can overflow it.
+        total = values.detach().sum(dtype=working_dtype(values))
+        when_read(
+            total, lambda value: math.isfinite(value) or values.isfinite().all() or complain()
+        )
 
 
 def raising(kind: type[Exception], message: str) -> Callable[[], None]:
@@ -89,3 +92,18 @@ def raising(kind: type[Exception], message: str) -> Callable[[], None]:
         raise kind(message)
 
     return complain
+
+
+def tainted(result: Tensor, *sources: Tensor | None) -> Tensor:
+    """Where nothing can be checked, make `result` NaN if a source is not finite; else leave it.
+
+    A card's maximum drops NaN, and so does a mask. The first dimension of each is the batch.
+    """
+    if readable(result):
+        return result
+    taint = sum(
+        (t.detach() * 0).flatten(1).sum(1)
+        for t in sources
+        if t is not None and t.is_floating_point()
+    )
+    return result + torch.as_tensor(taint).to(result.dtype).view(-1, *(1,) * (result.ndim - 1))

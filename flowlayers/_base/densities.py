@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from flowlayers._base.autodiff import vjp
 from flowlayers._base.deferred import raising, unless, unless_finite
+from flowlayers._base.placement import placed
 from flowlayers._base.samples import NotFinite, Samples
 
 _SUPPORT = (
@@ -85,7 +86,7 @@ def log_p_at(target: Any, rows: Tensor) -> Any:
     if not isinstance(target, Distribution):
         return target(rows)
     check_width(target, rows.shape[1])
-    log_p = target.log_prob(rows)
+    log_p = placed(target, rows.device).log_prob(rows)
     return log_p if target.event_shape else log_p.sum(-1)  # over independent coordinates
 
 

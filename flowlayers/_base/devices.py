@@ -80,8 +80,15 @@ def running_shares(weights: Tensor) -> Tensor:
 
 def traced() -> bool:
     """Whether torch is compiling, exporting, transforming or capturing this call."""
-    if torch.compiler.is_compiling() or transformed():
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():  # noqa: SLF001
         return True
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def capturing() -> bool:
+    """Whether this call is being recorded into a CUDA graph."""
+    if torch.compiler.is_compiling():
+        return False
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
@@ -119,6 +126,10 @@ def constants(values: Sequence[float], like: Tensor) -> Tensor:
 
 def noise_like(points: Tensor, seed: int) -> Tensor:
     """Standard normal noise from a private generator, the same on every device."""
+    if capturing():  # A graph cannot hold the journey, so there the numbers are a hash.
+        places = torch.arange(points.numel(), device=points.device).view(points.shape) + seed * 7919
+        uniform = ((widened(places).sin() * 43758.5453) % 1).clamp(1e-7, 1 - 1e-7)
+        return torch.special.ndtri(uniform).to(points.dtype)
     generator = torch.Generator().manual_seed(seed)
     noise = torch.randn(points.shape, generator=generator, dtype=torch.float32, device="cpu")
     return noise.to(points)

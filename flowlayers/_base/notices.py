@@ -1,4 +1,4 @@
-"""Warnings that a loop gives once, not at every step."""
+"""The library's warnings. Each points at the user's line, and a loop gives each cause once."""
 
 import sys
 import warnings
@@ -8,38 +8,52 @@ from contextvars import ContextVar
 
 import torch
 
-_PASSED_OVER = ("flowlayers", "torch", "contextlib")
-_given: ContextVar[set[str] | None] = ContextVar("given", default=None)
+# The user's line is the nearest that belongs to none of these.
+_PASSED_OVER = (
+    *("flowlayers", "torch", "lightning", "lightning_utilities", "torchmetrics"),
+    *("sklearn", "joblib", "pyro", "contextlib", "functools"),
+)
+_given: ContextVar[tuple[set[str], ...]] = ContextVar("given", default=())
+
+
+class FlowWarning(UserWarning):
+    """Every warning of flowlayers. Each says that a result may be wrong, or what was left out.
+
+    Example:
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", FlowWarning)
+    """
+
+    def __init__(self, *message: object) -> None:
+        super().__init__(*message)
 
 
 def once(given: set[str]) -> AbstractContextManager[None]:
-    """Within this context, drop warnings whose kind is in `given`, and add those that pass."""
+    """Within this context, drop warnings whose cause is in `given`, and add those that pass."""
     return nullcontext() if torch.compiler.is_compiling() else _remembering(given)
 
 
 @contextmanager
 def _remembering(given: set[str]) -> Iterator[None]:
-    token = _given.set(given)
+    token = _given.set((*_given.get(), given))
     try:
         yield
     finally:
         _given.reset(token)
 
 
-def warn(kind: str, message: str) -> None:
-    """Give a `UserWarning`, unless the enclosing `once` has seen its kind."""
-    if torch.compiler.is_compiling():
+def warn(cause: str, message: str) -> None:
+    """Give a `FlowWarning`, unless an enclosing `once` has seen its cause."""
+    if torch.compiler.is_compiling() or any(cause in given for given in _given.get()):
         return
-    given = _given.get()
-    if given is None or kind not in given:
-        warnings.warn(message, stacklevel=_callers_level())
-    if given is not None:
-        given.add(kind)
-
-
-def _callers_level() -> int:
-    """The `stacklevel`, from `warn`, of the nearest line that is not this library's or torch's."""
-    frame, level = sys._getframe(1), 1  # noqa: SLF001
+    frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
         frame, level = frame.f_back, level + 1
-    return level
+    # By default Python shows a text once for each line. Other numbers are not another warning.
+    shown, line = frame.f_globals.setdefault("__warningregistry__", {}), frame.f_lineno
+    if shown.get((cause, FlowWarning, line)):
+        shown[message, FlowWarning, line] = True
+    warnings.warn(message, FlowWarning, stacklevel=level)
+    shown[cause, FlowWarning, line] = shown.get((message, FlowWarning, line))
+    for given in _given.get():
+        given.add(cause)

@@ -39,6 +39,13 @@ def latest(queue: Samples | None, batch: Samples, size: int, dim: int) -> Sample
     return select(batch if queue is None else joined(queue, batch, dim), slice(-size, None), dim)
 
 
+def padded(sample: Samples, missing: int, dim: int) -> Samples:
+    """After so many rows of weight 0."""
+    blank = select(sample, sample.points.new_zeros(missing, dtype=torch.long), dim)
+    blank.weights = torch.zeros_like(_weights(blank, dim))
+    return joined(blank, sample, dim)
+
+
 def stored(sample: Samples | None) -> dict[str, Any] | None:
     """A sample as tensors and primitives, which load with `weights_only=True`."""
     return None if sample is None else dict(vars(sample))

@@ -147,8 +147,8 @@ class Cloud(NamedTuple):
 
     def units(self) -> Tensor:
         """Each column's deviation, or 1 if it is constant: (batch, 1, d)."""
-        deviation = self.variance().sqrt()
-        return deviation.where(deviation > 0, 1)
+        variance = self.variance()
+        return variance.where(variance > 0, 1).sqrt()
 
     def reweighed(self, factors: Tensor) -> "Cloud":
         """With its weights times `factors`, (batch, n)."""
@@ -219,12 +219,15 @@ def check_problem(particles: Any, target: Any, at: Any = None) -> Problem:
     return Problem(clouds[0], clouds[1], clouds[0] if at is None else clouds[2])
 
 
-def check_pair(generated: Samples, target: Samples) -> tuple[Cloud, Cloud]:
-    """Check a loss's two samples against each other. A context becomes their last columns."""
-    samples = {"generated": generated, "target": target}
-    for name, sample in samples.items():
-        _check_shape(name, sample.points)
-    _check_match("target", target, generated, "generated")
+def check_pair(generated: Samples, target: Samples, name: str = "generated") -> tuple[Cloud, Cloud]:
+    """Check two samples, the first called `name`, against each other.
+
+    A context becomes their last columns.
+    """
+    samples = {name: generated, "target": target}
+    for side, sample in samples.items():
+        _check_shape(side, sample.points)
+    _check_match("target", target, generated, name)
     widths = [0 if s.context is None else s.context.shape[-1] for s in samples.values()]
     if widths[0] != widths[1]:
         raise ValueError(
@@ -264,10 +267,12 @@ def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity in `values`, (..., n, d), naming the first bad row."""
 
     def complain() -> None:
-        bad = (~values.isfinite()).any(-1).nonzero()
+        bad = ~values.isfinite()
+        first = tuple(bad.nonzero()[0].tolist())
         raise NotFinite(
-            f"{name} must be finite, but {len(bad)} row(s) hold NaN or infinity, the first being "
-            f"row {int(bad[0, -1])}. Drop those rows, or give them weight 0 in fl.Samples."
+            f"{name} must be finite, but {int(bad.any(-1).sum())} row(s) hold NaN or infinity, the "
+            f"first being {float(values.detach()[first])} in row {first[-2]}, column {first[-1]}. "
+            "Drop those rows, or give them weight 0 in fl.Samples."
         )
 
     unless_finite(values, complain)

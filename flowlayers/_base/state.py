@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def check_version(state: Mapping[str, Any], owner: str) -> None:
@@ -25,14 +25,19 @@ def check_version(state: Mapping[str, Any], owner: str) -> None:
 
 
 class VersionedModule(nn.Module):
-    """A module whose pickles carry the format version."""
+    """A module whose pickles carry the format version, and that gives each warning once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"format_version": FORMAT_VERSION}
+        return super().__getstate__() | {"format_version": FORMAT_VERSION, "_warned": set()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, type(self).__name__)
         super().__setstate__({k: v for k, v in state.items() if k != "format_version"})
+        self._warned = set()
 
 
 def sealed(value: Any) -> tuple[Any]:

@@ -3,15 +3,39 @@
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import running_shares
+from flowlayers._base.devices import noise_like, running_shares
 from flowlayers._base.samples import Cloud
 
 _GOLDEN = (5**0.5 - 1) / 2
+_PRIME = 2**31 - 1
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """The rows `index`, (batch, k), of `values`, (batch, n, c)."""
+    if len(values) == 1:  # Whole rows copy several times faster.
+        return values.index_select(1, index[0])
     return values.gather(1, index[..., None].expand(-1, -1, values.shape[-1]))
+
+
+def scrambled(places: Tensor) -> Tensor:
+    """An order of rows that depends on their integer `places` alone, and follows no pattern."""
+    keys = places * 48271 % _PRIME
+    for _ in range(2):
+        keys = (keys * keys + 12345) % _PRIME
+    return keys.argsort(stable=True)
+
+
+def shuffled_by(keys: Tensor, seed: int = 0) -> Tensor:
+    """A random order of rows that follows their `keys`, (n,), and not the order they came in."""
+    return keys.argsort(stable=True)[noise_like(keys.float(), seed).argsort()]
+
+
+def picked(cloud: Cloud, index: Tensor) -> Cloud:
+    """The rows `index`, (batch, k), with their weights and labels as they are."""
+    rest = (
+        t if t is None else t.gather(1, index) if t.ndim == 2 else take(t, index) for t in cloud[1:]
+    )
+    return Cloud(take(cloud.points, index), *rest)
 
 
 def subset(cloud: Cloud, size: int, *, draw: int = 0) -> tuple[Cloud, Tensor]:

@@ -42,17 +42,16 @@ class Anneal:
 
 def groups_of(estimator: LocalEstimator, problem: Problem, draw: int = 0) -> list[Group]:
     """The problem's classes, cut down to the estimator's `subset`; each `draw` takes other rows."""
-    groups = split(problem)
+    return [thinned(estimator, group, draw) for group in split(problem)]
+
+
+def thinned(estimator: LocalEstimator, group: Group, draw: int = 0) -> Group:
+    """The same for one group."""
     if estimator.subset is None:
-        return groups
-    refuse_masks(groups, "subset")
-    return [
-        group._replace(
-            particles=subset(group.particles, estimator.subset, draw=draw)[0],
-            target=subset(group.target, estimator.subset, draw=draw)[0],
-        )
-        for group in groups
-    ]
+        return group
+    refuse_masks([group], "subset")
+    ours, theirs = (subset(cloud, estimator.subset, draw=draw)[0] for cloud in group[:2])
+    return group._replace(particles=ours, target=theirs)
 
 
 def median_of(estimator: LocalEstimator, groups: list[Group], points: Tensor) -> Tensor:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import one_of
-from flowlayers._base.deferred import checking, raising, unless_finite
+from flowlayers._base.deferred import checking, raising, tainted, unless_finite
 from flowlayers._base.devices import TRACEABLE, exact, result_dtype
 from flowlayers._base.divergences import Divergence, algebra_of
+from flowlayers._base.notices import once
 from flowlayers._base.samples import NotFinite, Samples, as_samples
 from flowlayers._base.state import VersionedModule
 from flowlayers._estimators.bandwidth import check_length
@@ -87,15 +88,16 @@ class Estimator(VersionedModule, ABC):
 def _estimate(estimator: Estimator, particles: Any, target: Any, at: Any) -> Estimate:
     given = as_samples("particles", particles).points
     queries = given if at is None else as_samples("at", at).points
-    with exact(given.device), checking():
+    with once(estimator._warned), exact(given.device), checking():  # noqa: SLF001
         problem, log_p = problem_of(estimator, particles, target, at)
         groups = groups_of(estimator, problem)
         bandwidth = bandwidth_of(estimator, problem, groups)
         field = field_of(estimator, problem, groups, bandwidth, Request())
-        velocity = require_finite_result(field.velocity.to(result_dtype(given)))
-    log_ratio: Tensor | None = field.log_ratio
+        sources = [part for cloud in problem for part in cloud]
+        velocity = require_finite_result(tainted(field.velocity, *sources).to(result_dtype(given)))
+    log_ratio: Tensor | None = tainted(field.log_ratio, *sources)
     if estimator.takes_scores:
-        log_ratio = None if log_p is None else field.log_ratio + log_p
+        log_ratio = None if log_p is None else tainted(field.log_ratio + log_p, *sources)
     converged = field.converged
     if converged is None:
         converged = torch.ones_like(field.effective_size, dtype=torch.bool)

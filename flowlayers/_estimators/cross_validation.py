@@ -13,13 +13,14 @@ from torch import Tensor
 from flowlayers._base.checks import count, one_of, positive
 from flowlayers._base.copies import counted_once
 from flowlayers._base.deferred import checking, unless
-from flowlayers._base.devices import exact
+from flowlayers._base.devices import constants, exact
 from flowlayers._base.divergences import algebra_of
 from flowlayers._base.groups import Group
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_problem
 from flowlayers._base.subsets import subset
 from flowlayers._estimators.bandwidth import groups_of, median_of, refuse_masks
+from flowlayers._estimators.families import without_near_copies
 from flowlayers._estimators.local_problem import LocalEstimator, Request, fit_group
 from flowlayers._ops.backends.optional import wants_triton
 
@@ -29,6 +30,7 @@ _TOLERANCES = {"logistic": 0.1, "variational": 1e-2}  # Ranking bandwidths needs
 _MOST_CELLS = 2**26  # of the copies of a sample that let candidates share a launch
 _NARROW = 30.0  # The ridge hides a column whose deviation is this many times below the largest.
 _CLEAR_SHIFT = 6.0  # standard errors
+_ECHO = 0.05  # of the squared shifts of all columns, each in its standard errors
 
 
 class Ranking(NamedTuple):
@@ -42,9 +44,6 @@ class Ranking(NamedTuple):
     """(candidates,): of each loss's difference from the lowest."""
     chosen: Tensor
     """(): the bandwidth that "cv" uses."""
-
-
-Scores = Ranking  # Pickles of format version 1 use this name.
 
 
 class Preference(NamedTuple):
@@ -73,11 +72,17 @@ _WIDE = Preference(errors=1.5, fraction=1.0, steps=0.5)  # for a field that is n
 class HeldOut:
     """Rows of both sides of one class, each to be judged by a fit without it or its copies."""
 
-    def __init__(self, group: Group, rows: int) -> None:
+    def __init__(self, group: Group, rows: int, near_copies: bool = False) -> None:
         particles, target = counted_once(group.particles, group.target)
         group = group._replace(particles=particles, target=target)
         self.target, target_rows = subset(group.target, rows)
         self.particles, particle_rows = subset(group.particles, rows)
+        if near_copies:
+            target, self.target = without_near_copies(target, self.target, target_rows)
+            particles, self.particles = without_near_copies(
+                particles, self.particles, particle_rows
+            )
+            group = group._replace(particles=particles, target=target)
         self.group = group._replace(
             queries=torch.cat([self.target.points, self.particles.points], 1)
         )
@@ -97,24 +102,30 @@ class HeldOut:
         ours, theirs = self.group.particles.points, self.group.target.points
         together = not ours.is_cpu or wants_triton(estimator.backend, ours)
         most = max(_MOST_CELLS // (ours.numel() + theirs.numel()), 1) if together else 1
-        parts = [self._fit(estimator, part, tolerance) for part in bandwidths.split(most, 1)]
+        parts = []
+        for part in bandwidths.split(most, 1):
+            group, request = self._copies(part.shape[1], tolerance)
+            log_ratio = fit_group(estimator, group, part.flatten(), request).log_ratio
+            parts.append(log_ratio.unflatten(0, part.shape))
         log_ratio = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
         at_target, at_particles = log_ratio.tensor_split([self.target.points.shape[1]], 2)
         return at_target - self._lost[0][:, None], at_particles + self._lost[1][:, None]
 
-    def _fit(
-        self, estimator: LocalEstimator, bandwidths: Tensor, tolerance: float | None
-    ) -> Tensor:
+    def along_lines(self, estimator: LocalEstimator, bandwidth: Tensor) -> Tensor:
+        """log p/q at the rows of both sides, (entries, rows). Its gradient is the fitted slope."""
+        with torch.no_grad():
+            field = fit_group(estimator, self.group, bandwidth, self.request)
+            log_ratio = field.log_ratio + torch.cat([-self._lost[0], self._lost[1]], 1)
+        queries = self.group.queries
+        return log_ratio + (field.velocity * (queries - queries.detach())).sum(-1)
+
+    def _copies(self, count: int, tolerance: float | None) -> tuple[Group, Request]:
         def repeated(t: Any) -> Any:
-            if t is None:
-                return None
-            return t[:, None].expand(*bandwidths.shape, *t.shape[1:]).flatten(0, 1)
+            return t if t is None else t[:, None].expand(-1, count, *t.shape[1:]).flatten(0, 1)
 
         particles, target = (Cloud(*map(repeated, cloud)) for cloud in self.group[:2])
         group = Group(particles, target, repeated(self.group.queries), repeated(self.group.mass))
-        request = Request(None, tolerance, False, *map(repeated, self.request[3:]))
-        log_ratio = fit_group(estimator, group, bandwidths.flatten(), request).log_ratio
-        return log_ratio.unflatten(0, bandwidths.shape)
+        return group, Request(None, tolerance, False, *map(repeated, self.request[3:]))
 
 
 @dataclass(frozen=True)
@@ -122,8 +133,8 @@ class CrossValidation:
     """The rule behind `bandwidth="cv"`, with its options and its scores.
 
     Each candidate is scored by a loss of the log-ratio that it fits at rows which the fit leaves
-    out, together with their copies. Those within about one paired standard error of the best form
-    a range, and the choice lies towards its wide end. No random state is involved.
+    out, with their copies and near-copies. Those within about one paired standard error of the
+    best form a range, and the choice lies towards its wide end. No random state is involved.
 
     A bandwidth is one length for all columns. It follows a unit that they share, and there is a
     warning when the samples differ in a column that is far narrower than another.
@@ -185,11 +196,16 @@ def rank(
         bandwidths = median_of(estimator, groups, points)[:, None] * factors
     else:
         refuse_masks(groups, "Cross-validation")
-        bandwidths = points.new_tensor(rule.candidates).expand(len(points), -1)
+        bandwidths = constants(rule.candidates, points).expand(len(points), -1)
 
     with torch.no_grad():
         _warn_of_units(problem)
-        sides = [(g, *side) for g in groups for side in _losses(rule, estimator, g, bandwidths)]
+        sides, tolerance = [], _TOLERANCES[rule.criterion]
+        for group in groups:
+            large = min(cloud.points.shape[1] for cloud in group[:2]) > 8192
+            held_out = HeldOut(group, rule.queries or (600 if large else 800), near_copies=True)
+            log_ratios = held_out.log_ratios(estimator, group.spread(bandwidths), tolerance)
+            sides += [(group, *side) for side in _losses(rule, estimator, held_out, *log_ratios)]
         nothing = torch.zeros_like(bandwidths)
         losses = sum((g.collect(mass * (w * loss).sum(-1)) for g, mass, w, loss in sides), nothing)
         best = losses.argmin(1, keepdim=True)
@@ -206,20 +222,20 @@ def rank(
 
 
 def _losses(
-    rule: CrossValidation, estimator: LocalEstimator, group: Group, bandwidths: Tensor
+    rule: CrossValidation,
+    estimator: LocalEstimator,
+    held_out: HeldOut,
+    at_target: Tensor,
+    at_particles: Tensor,
 ) -> list[tuple[Tensor, Tensor, Tensor]]:
     """For each side: its mass (entries, 1), its rows' weights and losses (entries, ·, rows)."""
-    large = min(cloud.points.shape[1] for cloud in (group.particles, group.target)) > 8192
-    held_out = HeldOut(group, rule.queries or (600 if large else 800))
-    tolerance = _TOLERANCES[rule.criterion]
-    at_target, at_particles = held_out.log_ratios(estimator, group.spread(bandwidths), tolerance)
     if rule.criterion == "logistic":  # Capped, so that one stray row cannot decide.
         losses = [F.softplus(t.clamp_max(10)) / 2 for t in (-at_target, at_particles)]
     else:
         table = algebra_of(estimator.divergence).look_up
         losses = [-table("h", at_target), table("conjugate", at_particles)]
     return [
-        (group.mass[:, None], cloud.masses()[:, None], loss.nan_to_num(nan=math.log(1e6)))
+        (held_out.group.mass[:, None], cloud.masses()[:, None], loss.nan_to_num(nan=math.log(1e6)))
         for cloud, loss in zip((held_out.target, held_out.particles), losses, strict=True)
     ]
 
@@ -233,13 +249,15 @@ def _warn_of_units(problem: Problem) -> None:
     pooled = ours + theirs + shift
     narrow = pooled * _NARROW**2 < pooled.amax(-1, keepdim=True)
     rows = min(side.points.shape[1] for side in sides)
-    differs = (shift * (rows / _CLEAR_SHIFT**2) > ours + theirs) & (ours + theirs > 0)
+    evidence = (shift * rows / (ours + theirs)).nan_to_num(0, 0)
+    hidden = (evidence * (narrow & (evidence > _CLEAR_SHIFT**2))).sum(-1)
     message = (
         f"The samples differ in a column that is over {_NARROW:.0f} times narrower than another. "
         "One bandwidth serves all columns, so the field will miss most of that difference. Divide "
         "the columns by their deviations first."
     )
-    unless(~(narrow & differs), partial(warn, "units", message))
+    # A faint column that only echoes the others, as a pixel at a border does, hides nothing.
+    unless(hidden <= _ECHO * evidence.sum(-1), partial(warn, "units", message))
 
 
 def _paired_variance(mass: Tensor, weights: Tensor, losses: Tensor, best: Tensor) -> Tensor:

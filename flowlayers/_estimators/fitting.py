@@ -13,12 +13,13 @@ from flowlayers._base.devices import readable
 from flowlayers._base.divergences import algebra_of
 from flowlayers._base.groups import Group, merge
 from flowlayers._base.notices import warn
+from flowlayers._base.ranks import ALONE, Ranks
 from flowlayers._base.samples import Problem, Samples, check_problem
-from flowlayers._estimators.bandwidth import check_length, groups_of, median_of, per_batch
+from flowlayers._estimators.bandwidth import check_length, groups_of, median_of, per_batch, thinned
 from flowlayers._estimators.cross_validation import CrossValidation, rank
 from flowlayers._estimators.local_problem import Field, LocalEstimator, Request, fit_group
 
-__all__ = ["bandwidth_of", "field_of", "groups_of", "problem_of", "unit_gain"]
+__all__ = ["bandwidth_of", "field_of", "groups_of", "problem_of", "thinned", "unit_gain"]
 
 _FAINT_GAIN = 1e-4  # Where most queries have less of the gain than this, nothing will move.
 
@@ -60,11 +61,22 @@ def field_of(
     groups: list[Group],
     bandwidth: Tensor,
     request: Request,
+    ranks: Ranks = ALONE,
 ) -> Field:
-    """The field at all of the problem's queries. It is zero at those that belong to no group."""
+    """The field at all of the problem's queries. It is zero at those that belong to no group.
+
+    The `ranks`, which all hold the problem, each fit a share of the queries.
+    """
     groups = [group for group in groups if group.queries.shape[1]]
-    fields = [fit_group(estimator, g, g.spread(bandwidth), request) for g in groups]
-    batch, k, d = problem.queries.points.shape
+    (batch, k, d), fields = problem.queries.points.shape, []
+    for group in groups:
+        shares = ranks.shares(group.queries.shape[1])
+        if len(shares) > 1:
+            start, stop, _ = shares[ranks.rank].indices(group.queries.shape[1])
+            group = group._replace(queries=group.queries[:, start : max(stop, start + 1)])
+        fields.append(fit_group(estimator, group, group.spread(bandwidth), request))
+        if len(shares) > 1:
+            fields[-1] = _parted(ranks.all_gather(_joined(fields[-1])[:, : stop - start], shares))
     if estimator.takes_scores:  # The kernel's volume makes the mass a density.
         volume = d * (bandwidth[:, None] * math.sqrt(2 * math.pi)).log()
         fields = [
@@ -75,8 +87,7 @@ def field_of(
         field = fields[0]
     else:
         blank = problem.queries.points.new_zeros(batch, k, d + 3)
-        total = merge(groups, [_joined(field) for field in fields], blank)
-        field = Field(total[..., :d], total[..., d], total[..., d + 1], total[..., d + 2] == 0)
+        field = _parted(merge(groups, [_joined(field) for field in fields], blank))
     if readable(field.velocity) and k:
         _warn(estimator, field)
     return field
@@ -91,6 +102,10 @@ def _joined(field: Field) -> Tensor:
     velocity, log_ratio, size, converged = field
     failed = torch.zeros_like(size) if converged is None else (~converged).to(size.dtype)
     return torch.cat([velocity, torch.stack([log_ratio, size, failed], -1)], -1)
+
+
+def _parted(joined: Tensor) -> Field:
+    return Field(joined[..., :-3], joined[..., -3], joined[..., -2], joined[..., -1] == 0)
 
 
 def _warn(estimator: LocalEstimator, field: Field) -> None:

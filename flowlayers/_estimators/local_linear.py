@@ -11,7 +11,7 @@ from flowlayers._estimators.local_problem import Field, LocalProblem
 from flowlayers._ops.pairs import dot
 
 _LEAST_LINK = 0.01  # A linear fit can imply a negative ratio; its logarithm stops here.
-_ROUGH = 1e-3  # the tolerance of a solve that only ranks bandwidths, or takes a damped step
+_ROUGH = 3e-3  # the tolerance of a solve that only ranks bandwidths, or takes a damped step
 
 
 class LocalLinear(SampleEstimator):

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from flowlayers._base.copies import counted_once
 from flowlayers._base.deferred import raising, unless
-from flowlayers._base.devices import widened
+from flowlayers._base.devices import constants, widened
 from flowlayers._base.divergences import Algebra
 from flowlayers._base.groups import Group, class_sums, split
 from flowlayers._base.notices import warn
@@ -18,13 +18,8 @@ from flowlayers._ops.neighbours import mean_distance
 
 MISSING_CLASS = "missing class"  # the kind of the warning about a class that the particles lack
 _HELD_OUT_ROWS = 4096
-_POWERS = (
-    1.0,
-    0.5,
-    0.25,
-    0.125,
-    0.0,
-)  # Any power of a ratio gives a bound; of noise, a better one.
+# Any power of a ratio gives a bound; of noise, a better one.
+_POWERS = (1.0, 0.5, 0.25, 0.125, 0.0)
 
 
 def divergence_bound(
@@ -40,7 +35,7 @@ def divergence_bound(
     problem = _standardised(problem) if free else problem
     groups = compared(problem, groups_of(estimator, problem))
     bandwidth = bandwidth_of(estimator, problem, groups)
-    powers = bandwidth.new_tensor(_POWERS if free else _POWERS[:1])[:, None]
+    powers = constants(_POWERS if free else _POWERS[:1], bandwidth)[:, None]
     total = bandwidth.new_zeros(len(bandwidth), len(powers))
     for group in groups:
         held_out = HeldOut(group, _HELD_OUT_ROWS)

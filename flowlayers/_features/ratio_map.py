@@ -16,43 +16,41 @@ from flowlayers._base.devices import (
     widened,
     working_dtype,
 )
-from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_cloud, check_problem
+from flowlayers._base.notices import warn
+from flowlayers._base.progress import steps_of
+from flowlayers._base.samples import Problem, Samples, as_samples, check_cloud, check_problem
 from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
-from flowlayers._base.subsets import pool
-from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._features.contrasts import contrasts_of, principal_whitening
-from flowlayers._features.search import (
-    bandwidth_rule,
-    jensen_shannon_bound,
-    learn_basis,
-    orthonormal,
-)
+from flowlayers._features.learned import Learned, learned_from, nothing_learned
+from flowlayers._features.pool import pool_of
+from flowlayers._features.ratio import cross_fitted_bound
+from flowlayers._features.search import frames_of, orthonormal, subspace_of
 
-_LEAST_VARIANCE = 1e-3  # keeps features that repeat each other from being told apart by rounding
+_UNFITTED = -1  # as `_found`: the weight is the random one that a new map has
+_UNJUDGED = -2  # The weight comes from an optimiser, or from a release that kept no ratio.
 
 
 class DensityRatioPreservingMap(VersionedModule):
     """s(x) = Sᵀx, with an orthonormal S learned so that p/q depends on x through s(x) alone.
 
-    Such a map loses none of the divergence between the samples, so S maximises the Jensen-Shannon
-    divergence between their features (Algorithm 1 of Liu et al., ICML 2024). Learn it with `fit`,
-    or with `loss` and any optimiser, and hand it to `fl.FeatureSpace`. All classes and all entries
-    of a batch share the one basis.
+    Such a map loses none of the divergence between the samples (Liu et al., ICML 2024). `fit`
+    judges each direction on rows that did not choose it. Then `log_ratio` weighs rows, and a flow
+    in `fl.FeatureSpace(None, map)` removes the difference. All classes and all entries of a batch
+    share the one basis.
 
     Attributes:
         weight: (in_features, out_features), the free parameter whose columns `basis` spans.
-        held_out_divergence: (out_features,). After `fit`, entry k − 1 is the Jensen-Shannon
-            divergence, from 0 to log 2, that the first k directions keep: a lower bound, taken on
-            held-out rows. Keep as many directions as raise it.
 
     Example:
         >>> particles, target = torch.randn(2, 500, 3, generator=torch.Generator().manual_seed(0))
         >>> target[:, 1] *= 3
-        >>> DensityRatioPreservingMap(3, 1).fit(particles, target).basis.detach().abs().round().T
-        tensor([[0., 1., 0.]])
+        >>> ratio_map = DensityRatioPreservingMap(3, 2).fit(particles, target)
+        >>> ratio_map.directions_found, ratio_map.basis[:, 0].detach().abs().round()
+        (1, tensor([0., 1., 0.]))
     """
 
-    held_out_divergence: Tensor
+    _judged: Tensor  # the weight that `_found` speaks of
+    _found: Tensor
+    _last_found = _UNJUDGED  # serves where the device cannot be read
 
     def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()
@@ -63,14 +61,36 @@ class DensityRatioPreservingMap(VersionedModule):
                 f"out_features must be at most in_features, {in_features}, since there are no more "
                 f"orthonormal directions than that; got {out_features}. Were the two swapped?"
             )
-        noise = noise_like(torch.empty(in_features, out_features), seed=0)
-        self.weight = nn.Parameter(orthonormal(noise.to(working_dtype(noise))).to(noise))
+        self.weight = nn.Parameter(_random_basis(torch.empty(in_features, out_features)))
         self.register_buffer("held_out_divergence", torch.zeros(out_features))
+        for name, tensor in self._blank().items():
+            self.register_buffer(name, tensor)
 
     @property
     def basis(self) -> Tensor:
         """S, (in_features, out_features), with SᵀS = I. Gradients pass to `weight`."""
         return self._basis_in(self.weight.dtype).to(self.weight.dtype)
+
+    @property
+    def directions_found(self) -> int:
+        """How many of the first directions held-out rows support: 0 for like samples."""
+        found = self._status()
+        if found == _UNJUDGED:
+            _warn_unjudged("directions_found counts them all")
+        return self.out_features if found == _UNJUDGED else max(found, 0)
+
+    @property
+    def held_out_divergence(self) -> Tensor:
+        """(out_features,): the Jensen-Shannon divergence that the first 1, 2, … directions keep.
+
+        It is a lower bound, from 0 to log 2, on rows that chose neither the directions nor the fit
+        among them. It is level beyond `directions_found`, and 0 once `weight` has changed.
+        """
+        kept: Any = self.__getattr__("held_out_divergence")
+        if self._status() != _UNJUDGED or not readable(kept) or int(self._found) < 0:
+            return kept
+        _warn_unjudged("held_out_divergence is 0")
+        return torch.zeros_like(kept)
 
     def forward(self, points: Tensor) -> Tensor:
         """The features: (..., in_features) to (..., out_features)."""
@@ -78,6 +98,29 @@ class DensityRatioPreservingMap(VersionedModule):
         with exact(points.device):
             basis = self._basis_in(points.dtype)
             return matmul(points.to(basis.dtype), basis).to(result_dtype(points))
+
+    def log_ratio(self, rows: Tensor) -> Tensor:
+        """log target/particles at each row, as the last `fit` saw them: (..., d) to (...).
+
+        It is the paper's local fit among the directions found, so 0 if there are none. Its
+        exponential weighs the particles to look like the target. It is differentiable in the rows,
+        and stays within ± the log of the number of rows fitted, so where the samples do not
+        overlap it is flat, and no weights can serve. Classes are pooled.
+        """
+        self._check_points("rows", as_samples("rows", rows).points)
+        found = int(self._found) if readable(self._found) else self.out_features
+        if found < 0:
+            raise RuntimeError(
+                "This map holds no log-ratio: it is new, or an earlier release stored it. Call "
+                "fit(particles, target) first."
+            )
+        learned = Learned(*(self.get_buffer(f"_{name}") for name in Learned._fields))
+        with exact(rows.device):
+            flat = rows.reshape(-1, self.in_features)
+            if not len(flat):
+                return rows.sum(-1).to(result_dtype(rows))
+            checked = check_cloud("rows", flat).points
+            return learned.log_ratio(checked, found).view(rows.shape[:-1]).to(result_dtype(rows))
 
     @torch.no_grad()
     def fit(
@@ -98,9 +141,9 @@ class DensityRatioPreservingMap(VersionedModule):
             particles: (n, in_features), or any other form of sample.
             target: (m, in_features).
             start: (in_features, out_features), the directions to start from, such as `self.basis`.
-                By default they come from the samples' moments up to the fourth.
-            steps: of Algorithm 1.
-            subset: use at most this many rows of each sample; the time grows with its square.
+                By default held-out rows choose among several guesses.
+            steps: of the paper's Algorithm 1. They are undone if held-out rows lose by them.
+            subset: use at most this many rows of each sample.
             progress: show a progress bar.
         """
         steps, subset = count("steps", steps, least=0), count("subset", subset, least=2)
@@ -110,45 +153,42 @@ class DensityRatioPreservingMap(VersionedModule):
         if start is not None:
             start = self._check_start(start).to(problem.particles.points)
         with exact(self.weight.device):
-            contrasts = contrasts_of(problem, subset)
-            if not contrasts:
-                raise ValueError("particles and target share no label. Give both the same classes.")
-            whiten, unwhiten = principal_whitening(contrasts, self.out_features)
-            size = min(self.out_features, whiten.shape[1])
+            pool = pool_of(problem, subset)
             # Directions beyond those in which the data varies are arbitrary, and keep nothing more.
-            directions = noise_like(whiten.new_empty(self.weight.shape), seed=0)
-            kept = whiten.new_zeros(self.out_features)
-            if size:
-                contrasts = [contrast.project(whiten) for contrast in contrasts]
-                start = None if start is None else unwhiten @ start[:, :size]
-                basis, kept[:size] = learn_basis(contrasts, size, start, steps, progress)
-                directions[:, :size], kept[size:] = whiten @ basis, kept[size - 1]
+            directions = _random_basis(pool.points.new_empty(self.weight.shape))
+            kept, learned = [0.0], nothing_learned(self.weight)
+            found, frames = 0, frames_of(pool) if pool.can_hold_out() else []
+            if frames:
+                stages = iter(steps_of(range(steps), "fit", progress))
+                subspace = subspace_of(frames, self.out_features, start, stages)
+                directions[:, : subspace.directions.shape[1]] = subspace.directions
+                if found := subspace.found:
+                    kept, learned = subspace.divergences, learned_from(pool, subspace, self.weight)
             self.weight.copy_(orthonormal(directions))
-            self.held_out_divergence.copy_(kept)
+            self._judged.copy_(self.weight)
+            self._found.fill_(found)
+            kept = kept + kept[-1:] * (self.out_features - len(kept))
+            self.held_out_divergence.copy_(torch.tensor(kept, device="cpu").cummax(0).values.relu())
+            for name, tensor in learned._asdict().items():
+                self.get_buffer(f"_{name}").copy_(tensor)
         return self
 
     def loss(self, particles: Tensor | Samples, target: Tensor | Samples) -> Tensor:
         """Minus the Jensen-Shannon divergence between the features: a scalar to minimise.
 
-        With d a local linear fit of log p/q to the features of these very rows, it is
+            −log 2 − ½ E_p log σ(d(Sᵀx)) − ½ E_q log σ(−d(Sᵀx))
 
-            −log 2 − ½ E_p log σ(d(Sᵀx)) − ½ E_q log σ(−d(Sᵀx)).
-
-        As in Algorithm 1, gradients reach S and the points while the function d is held fixed.
+        At each row, d is a local linear fit of log p/q to the other rows, so like samples give
+        about 0. As in Algorithm 1, gradients reach S and the points while d is held fixed.
         """
         problem = self._check_problem(particles, target)
         with exact(self.weight.device):
-            basis, centre = (
-                self._basis_in(problem.target.points.dtype),
-                problem.target.mean().detach(),
-            )
-            sides = [
+            basis = self._basis_in(problem.target.points.dtype)
+            centre = problem.target.mean().detach()
+            ours, theirs = (
                 c._replace(points=matmul((c.points - centre).to(basis), basis)) for c in problem[:2]
-            ]
-            ours, theirs = _whitened(*sides)
-            log_ratio = torch.cat([_log_ratio(ours, theirs, at) for at in (ours, theirs)], 1)
-            masses = torch.cat([-ours.masses(), theirs.masses()], 1)
-            return -jensen_shannon_bound(log_ratio, masses).mean()
+            )
+            return -cross_fitted_bound(ours, theirs).mean()
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}"
@@ -158,6 +198,31 @@ class DensityRatioPreservingMap(VersionedModule):
 
     def set_extra_state(self, state: Any) -> None:
         check_version(state, type(self).__name__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_found" not in self._buffers:  # Format versions 1 and 2 lack these.
+            self._buffers.update(self._blank())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if f"{prefix}weight" in state and f"{prefix}_found" not in state:
+            blank = self._blank(state[f"{prefix}weight"].device)
+            state.update({prefix + name: tensor for name, tensor in blank.items()})
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _blank(self, device: torch.device | None = None) -> dict[str, Tensor]:
+        """The private buffers of a map that has no fit."""
+        like = torch.empty_like(self.weight, device=device)
+        blank = {f"_{name}": part for name, part in nothing_learned(like)._asdict().items()}
+        found = torch.tensor(_UNFITTED, device=like.device)
+        return blank | {"_judged": _random_basis(like), "_found": found}
+
+    def _status(self) -> int:
+        """How many directions were found for the present weight, or why that is not known."""
+        if readable(self.weight):
+            same = (self.weight == self._judged.to(self.weight.dtype)).all()
+            self._last_found = int(self._found.where(same, _UNJUDGED))
+        return self._last_found
 
     def _basis_in(self, dtype: torch.dtype) -> Tensor:
         """S in at least float32, and in at least `dtype`."""
@@ -199,26 +264,67 @@ class DensityRatioPreservingMap(VersionedModule):
         return directions
 
 
-def _whitened(*sides: Cloud) -> list[Cloud]:
-    """Two samples with a pooled mean of zero and a unit covariance, differentiably.
+class FoundFeatures(nn.Module):
+    """A fitted map, cut to the directions that it found."""
 
-    Otherwise stretching the features would sharpen the smoothed log-ratio, and raise the bound.
+    def __init__(self, ratio_map: DensityRatioPreservingMap, found: int) -> None:
+        super().__init__()
+        self.ratio_map, self.found = ratio_map, found
+
+    def forward(self, points: Tensor) -> Tensor:
+        features = self.ratio_map(points)[..., : max(self.found, 1)]
+        return features if self.found else features - features.detach()  # alike on both sides
+
+    def lifted(self, step: Tensor) -> Tensor:
+        """Δx = Σ S (Sᵀ Σ S)⁻¹ Δz: columns that are correlated with the features follow them."""
+        if not self.found:
+            return step.new_zeros(*step.shape[:-1], self.ratio_map.in_features)
+        loadings = self.ratio_map.get_buffer("_loadings")[:, : self.found].to(step)
+        basis = self.ratio_map.basis.detach()[:, : self.found].to(step)
+        inverse = torch.linalg.inv_ex(widened(matmul(loadings.mT, basis)))[0]
+        return matmul(step, matmul(inverse, loadings.mT))
+
+
+def is_unfitted(ratio_map: DensityRatioPreservingMap) -> bool:
+    """Whether its directions are still the random ones."""
+    return ratio_map._status() == _UNFITTED  # noqa: SLF001
+
+
+def as_used(feature_map: nn.Module, fitted_as_it_goes: bool) -> tuple[nn.Module, int | None]:
+    """What a flow or a loss sees of a map; and for a fitted ratio map, its directions found.
+
+    A ratio map that can move nothing warns, also as a part of the module.
     """
-    pooled = pool(*sides)
-    mean, variance = pooled.mean(), pooled.variance()
-    scale = torch.where(variance > 0, variance, 1).rsqrt()
-    rows = widened((pooled.points - mean) * scale)
-    correlation = rows.mT @ (pooled.masses()[..., None] * rows)
-    identity = torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
-    root = torch.linalg.cholesky_ex(correlation + _LEAST_VARIANCE * identity, upper=True)[0]
-    matrix = scale.mT * torch.linalg.solve_triangular(root, identity, upper=True)
-    return [side._replace(points=matmul(side.points - mean, matrix)) for side in sides]
+    found = None
+    for part in feature_map.modules():
+        if isinstance(part, DensityRatioPreservingMap):
+            status = part._status()  # noqa: SLF001
+            found = status if part is feature_map and status >= 0 else found
+            if status == _UNFITTED:
+                warn(
+                    "unfitted map",
+                    "This DensityRatioPreservingMap was never fitted, so its directions are "
+                    "random. Call fit(particles, target) first, or pass refit_every to "
+                    "FeatureSpace in a flow or a loss.",
+                )
+            elif status == 0 and not fitted_as_it_goes:
+                warn(
+                    "empty map",
+                    "This DensityRatioPreservingMap found no direction in which the samples "
+                    "differ, so it has nothing to move them along. If they do differ, fit it on "
+                    "more rows, or leave the FeatureSpace out.",
+                )
+    return (feature_map if found is None else FoundFeatures(feature_map, found)), found  # type: ignore[arg-type]
 
 
-def _log_ratio(particles: Cloud, target: Cloud, at: Cloud) -> Tensor:
-    """The fitted log p/q at `at`, (batch, n). Its gradient there is the fitted slope."""
-    with torch.no_grad():
-        ours, theirs, queries = (Samples.unchecked(*cloud) for cloud in (particles, target, at))
-        fit = LocalLinear(bandwidth=bandwidth_rule).estimate(ours, theirs, queries)
-    assert fit.log_ratio is not None
-    return fit.log_ratio + (fit.velocity * (at.points - at.points.detach())).sum(-1)
+def _random_basis(like: Tensor) -> Tensor:
+    noise = noise_like(like, seed=0)
+    return orthonormal(noise.to(working_dtype(noise))).to(noise)
+
+
+def _warn_unjudged(outcome: str) -> None:
+    warn(
+        "unjudged map",
+        f"No held-out rows have judged this map's present directions, so {outcome}. Call "
+        "fit(particles, target, start=map.basis, steps=0) to judge them.",
+    )

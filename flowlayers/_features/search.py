@@ -1,114 +1,191 @@
-"""The paper's Algorithm 1: alternate a local fit among the features with a step on the basis."""
+"""The search for directions. Each fold has its own, and judges them on the rows it left out."""
 
-import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from flowlayers._base.devices import widened
-from flowlayers._base.progress import steps_of
-from flowlayers._base.samples import Samples, check_cloud
-from flowlayers._estimators.bandwidth import median_bandwidth
-from flowlayers._estimators.kernel_density import KernelDensity
-from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._features.contrasts import Contrast, hold_out
+from flowlayers._base.whitening import column_units, principal_axes
+from flowlayers._features.pool import FOLDS, Pool
+from flowlayers._features.ratio import Judged, fit_lines, judged
 from flowlayers._features.start import candidate_bases, eigenvectors
 
-_BANDWIDTH = 0.4  # of the median rule
-_FINER = (1.0, 0.4, 0.15)  # parts of that bandwidth; the divergence is reported at the best
 _STEP = 0.5  # of a Gauss-Newton step. Smoothing shrinks the slopes, so full steps overshoot.
 _DAMPING = 0.05  # of the mean curvature: a direction that explains nothing turns only slowly
 _LEAST_CURVATURE = 1e-4  # Samples that are equal, or told apart without error, turn nothing.
-_TIE = 1e-3  # nats; the simpler of two starts wins unless it is this much worse
-_GAINS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.4, 2.0, 3.0)  # undo the shrinkage of a smoothed log-ratio
-_LARGEST_LOG_RATIO = 4.0  # Beyond this, a kernel density ratio rests on single rows.
+_REAL = (
+    2.5,
+    2.0,
+)  # standard errors that the first direction, the best of many, must gain; later ones
+_WORTH = 1.03  # A sure but smaller gain only makes up for how the first directions are turned.
+_SIMPLER = 0.5  # standard errors that the simpler of two explanations may lose
+_PATIENCE = 2  # directions in a row that add nothing, after which no more are tried
 
 
-def learn_basis(
-    contrasts: list[Contrast], size: int, start: Tensor | None, steps: int, progress: bool
-) -> tuple[Tensor, Tensor]:
-    """A basis (d, size) for whitened samples, and the held-out divergence of its first columns.
+class Frame(NamedTuple):
+    """Coordinates that are white, but for axes too thin for the rows to measure."""
 
-    The held-out rows are measured first, and join the fit for its last third.
-    """
-    folds = [hold_out(contrast) for contrast in contrasts]
-    known = [rows for rows, _ in folds]
-    stages = iter(steps_of(range(steps + 1), "Fitting the feature map", progress))
-    next(stages)
-    if start is None:
-        bases = candidate_bases(known, size)
-        scores = torch.stack([_held_out_divergence(folds, basis) for basis in bases])
-        start = bases[int((scores >= scores.max() - _TIE).nonzero()[0])]
-    basis = orthonormal(start)
-    for _ in range(steps - steps // 3):
-        next(stages)
-        basis = _improve(known, basis, reorder=True)
-    kept = [
-        torch.stack([_held_out_divergence(folds, basis[:, :k], part) for part in _FINER]).max()
-        for k in range(1, size + 1)
-    ]
+    pool: Pool  # in these coordinates
+    whiten: Tensor  # (d, r)
+    unwhiten: Tensor  # (r, d), its left inverse
+    variances: Tensor  # (r,), that the principal axes were divided by
+
+
+class Trial(NamedTuple):
+    """Each fold's first directions, turned to agree, and how they did."""
+
+    frame: Frame
+    bases: Tensor  # (FOLDS, r, size), orthonormal
+    aligned: Tensor  # (FOLDS, r, k): they span the first k of `bases`
+    features: Tensor  # (n, k), white; each row's are from the fold that left it out
+    score: Judged
+
+    @property
+    def size(self) -> int:
+        return self.aligned.shape[-1]
+
+
+def frames_of(pool: Pool) -> list[Frame]:
+    """One for each choice of the columns' units; none if no column varies."""
+    frames = []
+    for units in column_units(pool.deviations()):
+        rows = pool.points / units
+        variances, axes = principal_axes(rows * (pool.masses.abs()[:, None] / 2).sqrt())
+        if len(variances):
+            doubt = min(len(variances) * float(pool.masses.square().sum()) / 4, 1)
+            variances = variances + doubt * variances.log().mean().exp()
+            white = axes * variances.rsqrt()
+            back = (axes * variances.sqrt()).mT * units.nan_to_num(posinf=0)
+            frames.append(
+                Frame(pool._replace(points=rows @ white), white / units[:, None], back, variances)
+            )
+    return frames
+
+
+def search(frames: list[Frame], size: int, start: Tensor | None, stages: Iterator) -> Trial:
+    """The best directions. Each of the `stages` is a step."""
+    pool, best = frames[0].pool, None
+    for frame in frames if start is None else frames[:1]:
+        most = min(size, len(frame.variances))
+        if start is None:
+            bases = candidate_bases(frame.pool, frame.variances, frame.unwhiten, most)
+        else:
+            bases = [orthonormal(frame.unwhiten @ start[:, :most]).expand(FOLDS, -1, -1)]
+        for index, basis in enumerate(bases):
+            # The first starts with a linear direction, for which the widest kernel may be best.
+            trial = tried(frame, basis, min(most, 2), climbs=index == 0)
+            if best is None or trial.score.beats(best.score, _SIMPLER, pool):
+                best = trial
+    assert best is not None
+    best = _grown(tried(best.frame, best.bases, best.size, best.score.rung))
+
+    improved = best
     for _ in stages:
-        basis = _improve(contrasts, basis, reorder=False)
-    # Each is a lower bound, and more directions cannot keep less.
-    return basis, torch.stack(kept).cummax(0).values
+        improved = improved._replace(bases=_improved(improved))
+    if improved is not best:
+        improved = tried(best.frame, improved.bases, best.size, best.score.rung)
+        best = best if best.score.beats(improved.score, _SIMPLER, pool) else improved
+    return _steepest_first(best)
+
+
+def tried(frame: Frame, bases: Tensor, size: int, rung: int = 3, climbs: bool = True) -> Trial:
+    """Judge the first `size` directions of each fold."""
+    pool, first = frame.pool, bases[..., :size]
+    weights = (pool.masses.abs()[:, None] / 2).sqrt()
+    white = _whitener(pool.points @ first * weights)
+    features = pool.points @ first @ white
+    # Folds find one span in different orders and signs. Each is turned to what they have in common.
+    joined = (features * weights).transpose(0, 1).flatten(1)
+    common = eigenvectors(joined.mT @ joined)[:, :size].unflatten(0, (FOLDS, size))
+    left, _, right = torch.linalg.svd(common)
+    rows = torch.arange(len(pool.folds), device=first.device)
+    held = (features @ left @ right)[pool.folds, rows]
+    again = _whitener(held * weights)
+    aligned, held = first @ white @ left @ right @ again, held @ again
+    return Trial(frame, bases, aligned, held, judged(held, pool, rung, climbs))
 
 
 def orthonormal(matrix: Tensor) -> Tensor:
     """Gram-Schmidt on the columns: Q of the QR decomposition whose R has a positive diagonal."""
     q, r = torch.linalg.qr(widened(matrix))
-    return torch.where(r.diagonal() < 0, -q, q).to(matrix.dtype)
+    return torch.where(r.diagonal(0, -2, -1)[..., None, :] < 0, -q, q).to(matrix.dtype)
 
 
-def bandwidth_rule(particles: Samples, target: Samples | None, progress: float) -> Tensor:
-    """The bandwidth of every fit among the features."""
-    clouds = check_cloud("particles", particles), check_cloud("target", target)
-    return _BANDWIDTH * median_bandwidth(*clouds)
+def _whitener(rows: Tensor) -> Tensor:
+    """(rowsᵀ rows)^−½."""
+    values, axes = torch.linalg.eigh(widened(rows.mT @ rows))
+    values = values.maximum(1e-6 * values[..., -1:]).clamp_min(1e-30)
+    return (axes * values.rsqrt()[..., None, :] @ axes.mT).to(rows.dtype)
 
 
-def jensen_shannon_bound(log_ratio: Tensor, masses: Tensor) -> Tensor:
-    """log 2 + ½ E_p log σ(d) + ½ E_q log σ(−d) for a guess d at log p/q, over the last dimension.
+def _grown(best: Trial) -> Trial:
+    """With more directions, while they help."""
+    for size in range(best.size + 1, best.bases.shape[-1] + 1):
+        if size > best.size + _PATIENCE:
+            break
+        trial = tried(best.frame, best.bases, size, best.score.rung)
+        best = trial if trial.score.beats(best.score, _SIMPLER, best.frame.pool) else best
+    return best
 
-    `masses` are positive on the target's rows and negative on the particles'.
-    """
-    return (masses.abs() * (math.log(2) + logsigmoid(masses.sign() * log_ratio))).sum(-1) / 2
+
+def _slopes(features: Tensor, masses: Tensor, trial: Trial) -> tuple[Tensor, Tensor]:
+    """The log-ratio at white `features`, (batch, n, k), and its slope, by a fit to those rows."""
+    classes, bandwidth = trial.frame.pool.classes, trial.score.bandwidth
+    lines = fit_lines(features / bandwidth, masses, classes)
+    classes = None if classes is None else classes.expand(masses.shape)
+    log_ratio, slopes = lines.at(features / bandwidth, classes)
+    return log_ratio, slopes / bandwidth
 
 
-def _improve(contrasts: list[Contrast], basis: Tensor, *, reorder: bool) -> Tensor:
-    """Fit d(z) and its slope w at z = Sᵀx, hold them, and move S up the bound.
-
-    `reorder` then turns the basis within its span, so that the steepest directions come first.
-    """
-    size = basis.shape[1]
-    gradient = torch.zeros_like(basis)
-    curvature, steepness = basis.new_zeros(2, size, size)
-    for contrast in contrasts:
-        features = contrast.project(basis)
-        fit = LocalLinear(bandwidth=bandwidth_rule).estimate(*features.sides(), at=features.points)
-        assert fit.log_ratio is not None
-        masses, slopes = contrast.masses[:, None], fit.velocity
-        uncertainty = torch.sigmoid(-masses.sign() * fit.log_ratio[:, None])
-        gradient += contrast.points.mT @ (masses * uncertainty * slopes)
-        curvature += slopes.mT @ (masses.abs() * uncertainty * (1 - uncertainty) * slopes)
-        steepness += slopes.mT @ (masses.abs() * slopes)
-    curvature.diagonal().add_(_DAMPING * curvature.trace() / size + _LEAST_CURVATURE)
+def _improved(trial: Trial) -> Tensor:
+    """A step of the paper's Algorithm 1: fit d(z) at z = Sᵀx, hold it, and move S up the bound."""
+    pool, size = trial.frame.pool, trial.size
+    known, basis = pool.known(), trial.bases[..., :size]
+    log_ratio, slopes = _slopes(pool.points @ basis, known, trial)
+    wrong = torch.sigmoid(-known.sign() * log_ratio)
+    gradient = pool.points.mT @ ((known * wrong)[..., None] * slopes)
+    curvature = slopes.mT @ ((known.abs() * wrong * (1 - wrong))[..., None] * slopes)
+    diagonal = curvature.diagonal(0, -2, -1)
+    diagonal += _DAMPING * diagonal.mean(1, keepdim=True) + _LEAST_CURVATURE
     across = gradient - basis @ (basis.mT @ gradient)
-    basis = orthonormal(basis + _STEP * torch.linalg.solve(curvature, across, left=False))
-    return basis @ eigenvectors(steepness) if reorder else basis
+    basis = basis + _STEP * torch.linalg.solve(curvature, across, left=False)
+    return orthonormal(torch.cat([basis, trial.bases[..., size:]], -1))
 
 
-def _held_out_divergence(
-    folds: list[tuple[Contrast, Contrast | None]], basis: Tensor, part: float = 1.0
-) -> Tensor:
-    """The bound on held-out rows, for the best multiple of a kernel density log-ratio."""
-    estimator = KernelDensity(bandwidth=lambda *sides: part * bandwidth_rule(*sides))
-    gains = basis.new_tensor(_GAINS)[:, None]
-    bounds = basis.new_zeros(len(gains))
-    for known, held in folds:
-        if held is not None:
-            sides, at = known.project(basis).sides(), held.points @ basis
-            log_ratio = estimator.estimate(*sides, at=at).log_ratio
-            assert log_ratio is not None
-            log_ratio = log_ratio.clamp(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
-            bounds += jensen_shannon_bound(gains * log_ratio, held.masses)
-    return bounds.max()
+def _steepest_first(trial: Trial) -> Trial:
+    """Turned within its span, so that the log-ratio changes most along the first direction."""
+    masses = trial.frame.pool.masses
+    log_ratio, slopes = (t[0] for t in _slopes(trial.features[None], masses[None], trial))
+    weights = masses.abs() * torch.sigmoid(log_ratio) * torch.sigmoid(-log_ratio)
+    turn = eigenvectors(slopes.mT @ (weights[:, None] * slopes))
+    return trial._replace(aligned=trial.aligned @ turn, features=trial.features @ turn)
+
+
+class Subspace(NamedTuple):
+    """What a fit has learned."""
+
+    directions: Tensor  # (d, at most `size`); the first `found` give white features
+    found: int
+    divergences: list[float]  # that the first 1, 2, … of them keep
+    features: Tensor  # (n, found), of rows that the directions had not seen
+    score: Judged | None
+
+
+def subspace_of(frames: list[Frame], size: int, start: Tensor | None, stages: Iterator) -> Subspace:
+    """Search, and keep the fewest directions that no more of them beat."""
+    trial = search(frames, size, start, stages)
+    pool, scores, most = trial.frame.pool, [trial.score], trial.size
+    for k in range(most - 1, 0, -1):
+        scores.insert(0, judged(trial.features[:, :k], pool, scores[0].rung))
+    found, kept = 0, None
+    for k, score in enumerate(scores, 1):
+        matters = kept is None or score.bound > _WORTH * kept.bound
+        if matters and score.beats(kept, _REAL[found > 0], pool):
+            found, kept = k, score
+    directions = torch.cat([trial.aligned.mean(0), trial.bases[0, :, most:]], 1)
+    divergences = [score.bound for score in scores[:found]]
+    return Subspace(
+        trial.frame.whiten @ directions, found, divergences, trial.features[:, :found], kept
+    )

@@ -14,6 +14,8 @@ from flowlayers._base.checks import count
 from flowlayers._base.deferred import checking, raising, unless, unless_finite, when_read
 from flowlayers._base.densities import is_density
 from flowlayers._base.devices import exact, matmul, noise_like, result_dtype, widened, working_dtype
+from flowlayers._base.notices import once
+from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import (
     NotFinite,
     Samples,
@@ -25,8 +27,9 @@ from flowlayers._base.samples import (
 from flowlayers._base.state import VersionedModule
 from flowlayers._estimators.base import Estimate, Estimator, require_finite_result
 from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._ops.linear import conjugate_gradients
+from flowlayers._features.ratio_map import FoundFeatures, as_used
 from flowlayers._ops.neighbours import weighted_median
+from flowlayers._ops.solver import solved
 
 _DAMPING = 0.01  # of the diagonal of J Jᵀ
 _FEW_FEATURES = 32  # Up to here, J is formed: that takes fewer passes than iterating.
@@ -46,6 +49,8 @@ class FeatureSpace(VersionedModule):
     Called as an estimator it returns the paper's field, Jᵀw, with w the field among the features
     and J the map's Jacobian. A proximal flow takes its step Δz among the features and pulls it back
     by damped least squares, Δx = Jᵀ(J Jᵀ + 0.01 diag)⁻¹ Δz, so the features' scales do not matter.
+    Of a fitted `DensityRatioPreservingMap` it uses the directions found, and pulls a step back by
+    Δx = Σ S (Sᵀ Σ S)⁻¹ Δz, so that no column which is correlated with them keeps the difference.
 
     The map runs in evaluation mode, and keeps its own mode and its `.grad`s. The velocity and
     `FlowLayer` are differentiable in the map's parameters; `FlowLoss` is not.
@@ -55,8 +60,8 @@ class FeatureSpace(VersionedModule):
             the default of whatever uses this space. A density target is a density of the features.
         feature_map: any module from rows (n, ...), such as images, to features (n, m). For
             `FlowLoss` it may also return several views, as `docs/losses.md` shows.
-        refit_every: in `flow` and `ParticleFlow`, call `feature_map.fit(particles, target)` before
-            the first step and then every so many steps. Nothing else ever fits the map.
+        refit_every: in `flow`, `ParticleFlow` and a `FlowLoss` in training mode, call
+            `feature_map.fit(particles, target)` before the first step and then every so many steps.
 
     Example:
         >>> import flowlayers as fl
@@ -66,6 +71,8 @@ class FeatureSpace(VersionedModule):
         >>> space(torch.zeros(1, 2), torch.ones(1, 2))
         tensor([[1., 0.]])
     """
+
+    _has_found = False  # Once refits have found a difference, finding none means success.
 
     def __init__(
         self, estimator: nn.Module | None, feature_map: nn.Module, *, refit_every: int | None = None
@@ -102,17 +109,54 @@ class FeatureSpace(VersionedModule):
         """The velocity, with the diagnostics of the fit among the features."""
         given = as_samples("particles", particles).points
         estimator = LocalLinear() if self.estimator is None else self.estimator
-        with checking(), exact(given.device):
-            goal = target_features(self.feature_map, target, given)
+        with once(self._warned), checking(), exact(given.device):
+            feature_map = map_of(self, is_density(target))
+            goal = target_features(feature_map, target, given)
             if at is None:
-                view = Pullback(self.feature_map, "particles", particles)
+                view = Pullback(feature_map, "particles", particles)
                 result = estimator.estimate(view.features, goal)
             else:
-                view = Pullback(self.feature_map, "at", at)
-                ours = features_of(self.feature_map, "particles", particles)
+                view = Pullback(feature_map, "at", at)
+                ours = features_of(feature_map, "particles", particles)
                 result = estimator.estimate(ours, goal, view.features)
             velocity = view.pull(result.velocity).to(result_dtype(given))
             return result._replace(velocity=require_finite_result(velocity))
+
+
+def unwrap(estimator: nn.Module | None) -> tuple[FeatureSpace | None, Estimator | None]:
+    """The feature space, if there is one, and the estimator that does the fitting."""
+    if isinstance(estimator, FeatureSpace):
+        return estimator, estimator.estimator
+    if estimator is None or isinstance(estimator, Estimator):
+        return None, estimator
+    raise TypeError(
+        "estimator must be None or an instance such as fl.LocalLinear(), fl.NadarayaWatson() or "
+        f"fl.FeatureSpace(...); got {estimator!r}."
+    )
+
+
+def map_of(space: FeatureSpace, whole: bool = False) -> nn.Module:
+    """The map as it is used now. A density is one of all its features, so it asks for `whole`."""
+    feature_map, found = as_used(space.feature_map, space._has_found)  # noqa: SLF001
+    if found and space.refit_every:
+        space._has_found = True  # noqa: SLF001
+    return space.feature_map if whole else feature_map
+
+
+def refit(space: FeatureSpace, particles: Samples, target: Any, ranks: Ranks) -> None:
+    """Fit the map to samples that all `ranks` hold, and give each the first one's result."""
+    with ranks.guarded(particles.points.device) as ranks:
+        with torch.inference_mode(False), torch.enable_grad():
+            space.feature_map.fit(particles, target)  # type: ignore[operator]
+        synchronise(space, ranks)
+
+
+@torch.no_grad()
+def synchronise(space: FeatureSpace | None, ranks: Ranks) -> None:
+    """Give every rank the feature map of the first."""
+    if space is not None and ranks.size > 1:
+        for tensor in (*space.parameters(), *space.buffers()):
+            tensor.copy_(ranks.broadcast(tensor))
 
 
 def target_features(feature_map: nn.Module, target: Any, particles: Tensor) -> Any:
@@ -143,7 +187,7 @@ class Pullback:
 
     def __init__(self, feature_map: nn.Module, name: str, value: Any) -> None:
         sample = as_samples(name, value)
-        self._inputs = _inputs_of(name, sample)
+        self._map, self._inputs = feature_map, _inputs_of(name, sample)
         features, self._transposed = vjp(lambda x: _mapped(feature_map, x), self._inputs)
         self.features = sample.with_points(_require_finite(name, features))
 
@@ -171,6 +215,8 @@ class Pullback:
     def pull_step(self, step: Tensor) -> Tensor:
         """A change of the inputs that moves their features by about `step`."""
         step = step.to(self.features.points.dtype)
+        if isinstance(self._map, FoundFeatures):
+            return self._map.lifted(step).view_as(self._inputs)
         solve = self._solve_directly if step.shape[-1] <= _FEW_FEATURES else self._solve_iteratively
         return self.pull(solve(step))
 
@@ -181,8 +227,8 @@ class Pullback:
         gram = matmul(jacobian, jacobian.mT).nan_to_num(0, 0, 0).to(step.dtype)  # `pull` names it
         scale = self._typical(gram.diagonal(0, -2, -1)).rsqrt()
         gram = gram * scale[..., None] * scale[..., None, :] + _DAMPING * axes
-        solved = torch.linalg.solve_ex(widened(gram), widened(scale * step)[..., None])[0]
-        return scale * solved[..., 0].to(step.dtype)
+        solution = torch.linalg.solve_ex(widened(gram), widened(scale * step)[..., None])[0]
+        return scale * solution[..., 0].to(step.dtype)
 
     def _solve_iteratively(self, step: Tensor) -> Tensor:
         """The same by conjugate gradients, at a cost that does not grow with the features."""
@@ -201,10 +247,14 @@ class Pullback:
             unequal = widened(first - second.sum(-1)).norm() > widened(first).norm() / 4
             unless(~unequal, raising(ValueError, _NO_SECOND_DERIVATIVE))
 
-        def product(u: Tensor) -> Tensor:
-            return forward(self._transposed(u)) + _DAMPING * diagonal * u
+        scale = diagonal.rsqrt()
 
-        return conjugate_gradients(product, step, diagonal, 1e-3, _ITERATIONS)
+        def product(u: Tensor) -> Tensor:
+            image = scale * forward(self._transposed(scale * u.view_as(step)))
+            return image.view_as(u) + _DAMPING * u
+
+        rhs = (scale * step).reshape(-1, *step.shape[-2:])
+        return scale * solved(product, rhs, 1e-5, _ITERATIONS).view_as(step)
 
     def _flat(self, inputs: Tensor) -> Tensor:
         return inputs.flatten(self.features.points.ndim - 1)

@@ -12,9 +12,10 @@ from flowlayers._base.devices import result_dtype, working_dtype
 from flowlayers._base.notices import once, warn
 from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import NotFinite, Samples, all_finite, as_samples
+from flowlayers._flows.choice import method_for
+from flowlayers._flows.options import Options, check_step_size
 from flowlayers._flows.schemes import Optimiser, Scheme
 from flowlayers._flows.state import Info, State
-from flowlayers._flows.stepper import Stepper, check_step_size
 
 _FIXED_STEPS = 100  # for a flow that does not anneal
 _MOST_STEPS = 1001  # of the slowest annealing. Refits could otherwise start one after another.
@@ -58,8 +59,9 @@ def flow(
     With the bandwidth "auto", the flow needs no tuning in any units. Towards a sample, it starts
     with the affine map that matches the mean and the covariance. If the samples can still be told
     apart, it lowers the bandwidth from wide to narrow, and stops before the particles copy target
-    rows. It warns if it ends short of the target. With any other bandwidth or scheme it is the
-    paper's method, in the data's units. No gradient passes; `FlowLayer` is the differentiable form.
+    rows. It warns if it ends short of the target. With any other bandwidth, "euler" or an
+    optimizer it is the paper's method, in the data's units. No gradient passes; `FlowLayer` is the
+    differentiable form.
 
     Args:
         particles: (n, d), (batch, n, d), or `Samples`.
@@ -85,37 +87,36 @@ def flow(
     """
     start = as_samples("particles", particles)
     step_size = check_step_size(step_size)
-    stepper = Stepper(estimator, step_size, scheme, onto_rows=onto_rows)
     points = start.points.detach().to(working_dtype(start.points), copy=True)
     if optimizer is not None:
         if scheme not in ("proximal", "euler"):
             warn("scheme", "An optimizer takes the steps, so scheme is ignored. Pass one of them.")
-        stepper = Stepper(
-            estimator, 1.0, Optimiser(optimizer, points, step_size), onto_rows=onto_rows
-        )
-    to_the_end = steps is None
-    if to_the_end and not stepper.is_default:
+        scheme, step_size = Optimiser(optimizer, points, step_size), 1.0
+    options = Options.of(estimator, step_size, scheme, onto_rows, plain=optimizer is not None)
+    method, to_the_end = method_for(options, target), steps is None
+    if steps is None and options.plain:
         steps = _FIXED_STEPS
     left = None if steps is None else count("steps", steps, least=0)
-    state = State(start.with_points(points), left=left)
-    refits = stepper.space is not None and stepper.space.refit_every is not None
+    refits = options.space is not None and options.space.refit_every is not None
     fewest = _FIXED_STEPS if refits else 0  # The next map may show what this one does not.
 
     with once(set()):
-        target = stepper.fixed(state.particles, target)
+        state, target = method.init(start.with_points(points), target, left)
         for _ in steps_of(itertools.count() if left is None else range(left), "flow", progress):
             previous = state.particles.points
-            state, info = stepper.step(stepper.refitted(state, target), target)
+            state, info = method.step(method.refitted(state, target), target)
             state = hooked(state, info, previous, hook)
             if (
                 left is None
-                and (state.finished or state.steps >= _MOST_STEPS)
                 and state.steps >= fewest
+                and (method.finished(state) or state.steps >= _MOST_STEPS)
             ):
                 break
-        stepper.warn_of_ending(state, target, "" if left is None else "Take more steps.")
-        if to_the_end:
-            stepper.warn_of_other_ending(state.particles, target)
+        state = state._replace(left=None) if to_the_end else state
+        for cause, message in method.verdict(
+            state, target, "" if to_the_end else "Take more steps."
+        ).items():
+            warn(cause, message)
     return state.particles.points.to(result_dtype(start.points))
 
 

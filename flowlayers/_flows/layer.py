@@ -12,9 +12,10 @@ from flowlayers._base.devices import TRACEABLE, result_dtype, working_dtype
 from flowlayers._base.notices import once, warn
 from flowlayers._base.samples import Samples, as_samples
 from flowlayers._base.state import VersionedModule
+from flowlayers._flows.choice import method_for
+from flowlayers._flows.options import Options, check_step_size
 from flowlayers._flows.schemes import Scheme
 from flowlayers._flows.state import State
-from flowlayers._flows.stepper import Stepper, check_step_size
 
 
 class FlowLayer(VersionedModule):
@@ -52,7 +53,7 @@ class FlowLayer(VersionedModule):
         super().__init__()
         self.steps, self.scheme, self.onto_rows = count("steps", steps), scheme, onto_rows
         self.step_size = check_step_size(step_size)
-        Stepper(estimator, None, scheme, onto_rows=onto_rows)  # refuses wrong arguments now
+        Options.of(estimator, None, scheme, onto_rows)  # refuses wrong arguments now
         self.estimator = estimator
 
     def forward(
@@ -63,26 +64,27 @@ class FlowLayer(VersionedModule):
         With `at`, it returns those rows instead. They ride along with the particles, and do not
         shape the field, so each one's result is the same whatever others come with it.
         """
-        stepper = Stepper(self.estimator, self.step_size, self.scheme, onto_rows=self.onto_rows)
-        rule = getattr(stepper.estimator, "bandwidth", "auto")
+        options = Options.of(self.estimator, self.step_size, self.scheme, self.onto_rows)
+        rule = getattr(options.estimator, "bandwidth", "auto")
         measures = isinstance(rule, str) and rule != "median"
         run = self._run if TRACEABLE and not measures else self._run_untraced
-        return run(stepper, as_samples("particles", particles), target, at)
+        return run(options, as_samples("particles", particles), target, at)
 
-    def _run(self, stepper: Stepper, particles: Samples, target: Any, at: Any) -> Tensor:
+    def _run(self, options: Options, particles: Samples, target: Any, at: Any) -> Tensor:
         given = particles if at is None else as_samples("at", at)
         dtype = working_dtype(particles.points, given.points)
         state = State(particles.with_points(particles.points.to(dtype)), left=self.steps)
         if at is not None:
-            riders = _riders(given, particles, images=stepper.space is not None)
+            riders = _riders(given, particles, images=options.space is not None)
             state = state._replace(riders=riders.with_points(riders.points.to(dtype)))
-        with once(set()), checking():
-            if stepper.is_default and at is None and not is_density(target):
-                _warn_of_one_row(particles.points, images=stepper.space is not None)
+        method = method_for(options, target)
+        with once(self._warned), checking():
+            if not options.plain and at is None and not is_density(target):
+                _warn_of_one_row(particles.points, images=options.space is not None)
             for _ in range(self.steps):
-                state, _ = stepper.step(state, target)
+                state, _ = method.step(state, target)
         points = (state.riders or state.particles).points
-        if stepper.is_default and isinstance(self.step_size, Tensor):
+        if not options.plain and isinstance(self.step_size, Tensor):
             # The affine map may be all that is needed, and DDP fails on an unused parameter.
             points = points + 0 * self.step_size.sum()
         return points.to(result_dtype(given.points))

@@ -8,7 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import one_of
+from flowlayers._base.samples import Cloud
+from flowlayers._estimators.bandwidth import per_batch
 from flowlayers._flows.state import Memory
+
+_EULER_STEP = 0.1  # in local variances
 
 
 class Push(Protocol):
@@ -24,8 +28,8 @@ class Push(Protocol):
 class Scheme(ABC):
     """A way to turn the field into a step. Subclass it, write `move`, and pass it as `scheme`.
 
-    Labels, weights, feature maps, annealing and ranks are dealt with inside `push`. Gradients pass
-    through `move` in a `FlowLayer`.
+    Labels, weights, feature maps, ranks, the annealing and the default flow's guards are dealt with
+    around `move` and inside `push`. Gradients pass through `move` in a `FlowLayer`.
 
     Example:
         >>> import flowlayers as fl
@@ -98,3 +102,33 @@ def as_scheme(scheme: str | Scheme) -> Scheme:
     if isinstance(scheme, Scheme):
         return scheme
     return _NAMED[one_of("scheme", scheme, _NAMED, also="an instance of fl.Scheme")]()
+
+
+def step_size_of(
+    given: float | Tensor | None, particles: Cloud, bandwidth: Tensor, damped: bool
+) -> Tensor:
+    """(batch, 1, 1). By default it follows the bandwidth, and is short unless it is `damped`."""
+    if given is not None:
+        return per_batch("step_size", given, particles.points)[:, None, None]
+    square = bandwidth[:, None, None].square()
+    if damped:
+        return square
+    variance = particles.variance().mean(-1, keepdim=True)
+    return _EULER_STEP * square.minimum(variance.where(variance > 0, 1))
+
+
+def checked_move(scheme: Scheme, returned: Any, points: Tensor, pushes: int) -> tuple[Tensor, Any]:
+    """What `move` has `returned`, after so many `pushes`."""
+    if not isinstance(returned, tuple) or len(returned) != 2:
+        raise TypeError(
+            f"{type(scheme).__name__}.move must return a pair, (change, memory); got "
+            f"{type(returned).__name__}. If it remembers nothing, return change, memory as it came."
+        )
+    change = returned[0]
+    if not isinstance(change, Tensor) or change.shape != points.shape or not pushes:
+        got = f"shape {tuple(change.shape)}" if isinstance(change, Tensor) else type(change)
+        raise TypeError(
+            f"{type(scheme).__name__}.move must call push, and return a change of shape "
+            f"{tuple(points.shape)} with its memory; got {got} after {pushes} call(s) of push."
+        )
+    return returned

@@ -1,31 +1,13 @@
 """What a flow carries from one step to the next, and what a step reports."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from flowlayers._base.samples import Samples
-from flowlayers._flows.plan import Plan
+from flowlayers._base.samples import Cloud, Samples
 
 Memory = dict[str, Tensor]
-
-
-class Match(NamedTuple):
-    """Where the default flow to a sample stands. It checks, anneals, judges, and then rests."""
-
-    notes: Tensor  # (batch, rows, 6), the columns of `notes.Notes`
-    phase: str  # what the next step does: "anneal", "judge" or "rest"
-    wait: int = 0  # steps of rest before the next check
-    sparse: bool = False  # whether the annealing reaches bandwidths that copy target rows
-    gap: float = 0.0  # how far the samples were apart when last judged, in standard errors
-    nearness: float = 1.0  # then, to the nearest target row, over those rows' own spacing
-
-
-class Swing(NamedTuple):
-    """What the default flow to a density needs to notice that it overshoots."""
-
-    step: Tensor  # (batch, n, d), the last one, whitened and at full length
-    gain: Tensor  # (batch,), the part of it that was taken
 
 
 class State(NamedTuple):
@@ -37,30 +19,24 @@ class State(NamedTuple):
     left: int | None = None  # steps to come, the next one included; None if that is open
     progress: float = 0.0  # of the annealing at the last step, from 0 to 1
     movement: float = 0.0  # the last step's length in bandwidths, if the flow anneals
-    plan: Plan | None = None
-    match: Match | None = None
-    swing: Swing | None = None
     memory: Memory | None = None  # the scheme's
     drifting: bool = False  # whether the target is known to be on the move
-
-    @property
-    def finished(self) -> bool:
-        """Whether a flow with an open number of steps may end here."""
-        if self.match is None:
-            return self.progress == 1
-        return self.match.phase == "rest" and self.match.wait > 0
+    own: Any = None  # the method's: a named tuple, or None before its first step
 
 
 class Info(NamedTuple):
-    """A step and its diagnostics."""
+    """A step along the field, and its diagnostics."""
 
-    displacement: Tensor  # in the particles' shape, at least float32
+    displacement: Tensor  # of all queries, at least float32
     bandwidth: Tensor  # (batch,), in the coordinates that the step was taken in
     effective_size: Tensor  # (batch,), the particles' mean
     movement: Tensor  # (batch,), the step's root mean square length in bandwidths
 
     @staticmethod
-    def unfitted(change: Tensor) -> "Info":
-        """For a step that fits nothing."""
-        zeros = change.new_zeros(len(change))
-        return Info(change, zeros, zeros, zeros)
+    def of(change: Tensor, size: Tensor, bandwidth: Tensor, particles: Cloud) -> "Info":
+        """For queries that begin with the `particles`."""
+        parts = torch.stack([size, change.square().sum(-1)], -1).detach()
+        means = particles.average(parts[:, : particles.points.shape[1]]).detach()[:, 0]
+        return Info(
+            change, bandwidth.detach(), means[:, 0], means[:, 1].sqrt() / bandwidth.detach()
+        )

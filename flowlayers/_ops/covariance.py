@@ -12,7 +12,7 @@ from flowlayers._base.links import Link
 from flowlayers._ops.backends.choice import FLOAT32_GRADIENT_REACH, passes_over
 from flowlayers._ops.backends.tiled import Tiled
 from flowlayers._ops.moments import SAMPLE
-from flowlayers._ops.pairs import Line, Pull, Queries, Rows, dot
+from flowlayers._ops.pairs import Cotangent, Line, Queries, Rows, dot
 from flowlayers._ops.registry import operation
 
 
@@ -66,7 +66,7 @@ def _solve_backward(
     tolerance: float,
     backend: str,
 ) -> dict[str, Tensor]:
-    passes, at, log_mass, mean = _for_gradients(rows, at, log_mass, mean, backend, "fit")
+    passes, at, log_mass, mean = _for_gradients(rows, at, log_mass, mean, backend, "solve")
     v, rhs, ridge, u = (t.to(mean.dtype) for t in (result.values, rhs, ridge, grad.values))
     u = passes.solve(at, log_mass, mean, u, ridge, tolerance)
     found = _form_gradients(passes, at, log_mass, mean, -u, v, rhs - ridge * v, wanted)
@@ -85,7 +85,7 @@ def covariance_solve(
     backend: str,
 ) -> Vectors:
     """(C + ridge)⁻¹ rhs, for a ridge (batch, k, 1). This is the local linear fit of forward KL."""
-    passes, at = passes_over(rows, at, backend, ("fit",))
+    passes, at = passes_over(rows, at, backend, ("solve",))
     log_mass, mean, vectors, ridge = (t.to(at.points.dtype) for t in (log_mass, mean, rhs, ridge))
     return Vectors(passes.solve(at, log_mass, mean, vectors, ridge, tolerance).to(rhs.dtype))
 
@@ -114,7 +114,9 @@ def _form_gradients(
     if not wanted.intersection(SAMPLE):
         return {}
     intercept = -dot(v, mean)
-    pull = Pull(
+    cotangent = Cotangent(
         u, -dot(u, mean), -dot(u, image), line=Line(v, intercept, Link("identity"), intercept)
     )
-    return passes.gradients(at, log_mass, pull, bool(wanted.intersection(SAMPLE[1:]))).by_name()
+    return passes.gradients(
+        at, log_mass, cotangent, bool(wanted.intersection(SAMPLE[1:]))
+    ).by_name()

@@ -17,7 +17,7 @@ from flowlayers._base.links import Link
 from flowlayers._ops.backends.choice import FLOAT32_GRADIENT_REACH, passes_over
 from flowlayers._ops.moments import SAMPLE, Moments
 from flowlayers._ops.newton import Curvature, Objective, maximise
-from flowlayers._ops.pairs import Line, Pull, Queries, Rows, dot
+from flowlayers._ops.pairs import Cotangent, Line, Queries, Rows, dot
 from flowlayers._ops.registry import operation
 
 
@@ -39,7 +39,7 @@ class Goal(NamedTuple):
 
 def solve_tolerance(dtype: torch.dtype) -> float:
     """Of conjugate gradients, near the dtype's precision."""
-    return 1e-11 if dtype == torch.float64 else 1e-4
+    return 1e-11 if dtype == torch.float64 else 2e-4
 
 
 def _shapes(at: Queries, *_: Any) -> Fit:
@@ -63,7 +63,7 @@ def _backward(
     exponential, tolerance = link.is_power(0), solve_tolerance(at.points.dtype)
     if exponential:  # Everything happens at the tilted queries.
         at = at._replace(points=at.points + result.slope)
-    kernels = ("moments", "fit", "gradients") if exponential else ()
+    kernels = ("moments", "solve", "gradients") if exponential else ()
     passes, at = passes_over(rows, at, backend, kernels, None, FLOAT32_GRADIENT_REACH)
     stale = at.points.dtype != moments.mean.dtype and not exponential
     log_mass = passes.sums(at).log_mass if stale else moments.log_mass
@@ -73,6 +73,8 @@ def _backward(
     line = Line(v, b - dot(v, mean), link, log_ratio)
     if exponential:
         curvature = objective.curvature_at(at)
+        if curvature.covariance is None:
+            passes.adapt_to(at)
     else:
         curvature = objective.derivatives(torch.cat(line[:2], -1))[2]
 
@@ -82,13 +84,13 @@ def _backward(
     found = {"goal.gap": z, "goal.ridge": -dot(z, v), "moments.mean": z + d_b * v}
     both = bool(wanted.intersection(SAMPLE[1:]))
     if exponential:
-        pull = Pull(-z, -level, torch.zeros_like(level))
-        found |= passes.gradients(at, curvature.log_mass, pull, both).by_name()
+        cotangent = Cotangent(-z, -level, torch.zeros_like(level))
+        found |= passes.gradients(at, curvature.log_mass, cotangent, both).by_name()
         found["at.points"] = found["at.points"] - d_b * v
         return found | {"moments.log_mass": d_b[..., 0]}
 
     total = dot(z, mean + gap - ridge * v) + level  # Σ a ρ s
-    found |= passes.gradients(at, log_mass, Pull(-z, -level, total, line=line), both).by_name()
+    found |= passes.gradients(at, log_mass, Cotangent(-z, -level, total, line=line), both).by_name()
     if link.kind != "power":
         weight, rise, steepness = link.sensitivity(log_ratio)
         along = dot(d_v - ridge * z, v) + d_b * b  # Σ a ρ′ s u
@@ -115,8 +117,11 @@ def local_fit(
     passes, at = passes_over(rows, at, backend, ("fit",) if exponential else ())
     log_mass, mean, _, covariance, rounding = (t.to(at.points.dtype) for t in moments)
     gap, ridge, log_ratio = (t.to(at.points.dtype) for t in goal)
-    if exponential and (fit := passes.exponential_fit(at, log_mass, mean, gap, ridge, tolerance)):
-        return Fit(*fit)
+    if exponential and not passes.forms_covariances(mean.shape[-1]):
+        slope, intercept, converged = passes.exponential_fit(
+            at, log_mass, mean, gap, ridge, tolerance
+        )
+        return Fit(slope.to(dtype), intercept.to(dtype), converged)
 
     objective = Objective(passes, link, at, log_mass, mean + gap, ridge, log_ratio)
     start = Curvature(passes, at, log_mass, mean, torch.ones_like(ridge), ridge)

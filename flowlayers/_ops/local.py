@@ -6,6 +6,7 @@ from torch import Tensor
 from flowlayers._base.devices import widened
 from flowlayers._base.divergences import Divergence, algebra_of
 from flowlayers._ops.backends.choice import forms_covariances
+from flowlayers._ops.backends.tiled import DENSE_WIDTH, NARROW_WIDTH, TIGHT
 from flowlayers._ops.covariance import covariance_product, covariance_solve
 from flowlayers._ops.fit import Goal, local_fit, solve_tolerance
 from flowlayers._ops.moments import local_moments
@@ -88,7 +89,9 @@ class LocalMoments:
         """
         link = algebra_of(divergence).link(self._centre())
         if tolerance is None:
-            tolerance = 1e-10 if gap.dtype == torch.float64 else 3e-4 if link.is_power(0) else 3e-5
+            tolerance = _tolerance(link.is_power(0), gap)
+        elif NARROW_WIDTH < gap.shape[-1] <= DENSE_WIDTH:  # Back ends take different paths there.
+            tolerance = min(tolerance, TIGHT)
         goal = Goal(gap, self._per_query(ridge), log_ratio[..., None])
         return local_fit(*self._pairs, self._moments, goal, link, tolerance, self._backend)
 
@@ -106,3 +109,14 @@ class LocalMoments:
     def _ridged(self, ridge: Tensor) -> Tensor:
         floor = self._moments.rounding.detach()
         return widened(self._moments.covariance) + torch.diag_embed(ridge.maximum(floor))
+
+
+def _tolerance(exponential: bool, gap: Tensor) -> float:
+    """One that keeps a float32 fit within 1e-3, and its gradient, which magnifies the error."""
+    if gap.dtype == torch.float64:
+        return 1e-10
+    if not exponential:
+        return 3e-5
+    if gap.shape[-1] <= DENSE_WIDTH:
+        return 3e-4
+    return 1.5e-4 if gap.requires_grad else 7e-4

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from flowlayers._ops.backends.choice import FLOAT32_GRADIENT_REACH, passes_over
-from flowlayers._ops.pairs import Pull, Queries, Rows, dot
+from flowlayers._ops.pairs import Cotangent, Queries, Rows, dot
 from flowlayers._ops.registry import operation
 
 SAMPLE = ("at.points", "rows.points", "rows.log_weights")  # what every operation has gradients in
@@ -57,8 +57,8 @@ def _backward(
         along = torch.cat([along, _packed(halved)], -1)
     growth = (2 * size * grad.effective_size)[..., None]
     offset = grad.log_mass[..., None] + growth
-    pull = Pull(along, -dot(along, mean), offset, growth * size[..., None], values)
-    found = passes.gradients(at, log_mass, pull, wanted != {"at.points"})
+    cotangent = Cotangent(along, -dot(along, mean), offset, growth * size[..., None], values)
+    found = passes.gradients(at, log_mass, cotangent, wanted != {"at.points"})
     if covariance:
         assert found.values is not None
         d_products = _unpacked(found.values[..., d:], d)

@@ -19,13 +19,12 @@ from flowlayers._base.links import Link
 from flowlayers._ops.backends.tiled import Tiled
 from flowlayers._ops.moments import central, with_products
 from flowlayers._ops.pairs import Line, Queries, dot
-from flowlayers._ops.secant import approach
+from flowlayers._ops.solver import OVERSHOOT
 
 MOST_EVALUATIONS = 80
 # While a CUDA graph is captured nothing can ask whether the fit is done, so the number is fixed.
 _BLIND_EVALUATIONS, _BLIND_EVALUATIONS_EXPONENTIAL = 24, 10
 DIRECTION_TOLERANCE = 0.05  # of conjugate gradients; the next step mends what they leave
-OVERSHOOT = 0.3  # A step stands unless the slope at its end is below −this × that at its start.
 
 
 class Curvature(NamedTuple):
@@ -116,16 +115,10 @@ def maximise(objective: Objective, start: Curvature, tolerance: float) -> tuple[
     """
     zero = torch.zeros_like(objective.ridge)
     gradient = torch.cat([objective.goal - start.mean, zero], -1)
-    if objective.link.is_power(0) and objective.products is None and on_host(zero):
-        moments = start.passes, start.at, start.log_mass, start.mean
-        direction, done, enough = approach(*moments, objective.goal, objective.ridge, tolerance)
-        direction = direction + 0 * enough  # Bad input must give NaN, not a zero field.
-        slope = dot(gradient, direction).abs()
-    else:
-        direction = start.solve(gradient, DIRECTION_TOLERANCE)
-        slope = dot(gradient, direction)
-        enough = tolerance * slope.clamp_min(0).sqrt()
-        done = _error(objective, direction, slope) <= enough
+    direction = start.solve(gradient, DIRECTION_TOLERANCE)
+    slope = dot(gradient, direction)
+    enough = tolerance * slope.clamp_min(0).sqrt()
+    done = _error(objective, direction, slope) <= enough
     theta = torch.zeros_like(direction)
     state = [theta, direction, slope, zero + 1, done]
     hopeless = slope.isnan()  # The input is bad, and a check is about to say so.

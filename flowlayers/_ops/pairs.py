@@ -53,7 +53,7 @@ class Line(NamedTuple):
         return Line(slope[:, index], intercept[:, index], link, log_ratio[:, index])
 
 
-class Pull(NamedTuple):
+class Cotangent(NamedTuple):
     """A gradient to carry back through the weights. With s = along · value + level, it is that of
 
         Σ a (ρ(u) s + offset) − ½ bend Σ a²,
@@ -71,7 +71,7 @@ class Pull(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """The result of a `Pull`. Where the values are the points, `points` holds their part too."""
+    """Of a `Cotangent`. Where the values are the points, `points` holds their part too."""
 
     queries: Tensor
     points: Tensor

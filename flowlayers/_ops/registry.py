@@ -95,7 +95,10 @@ def operation(
         @wraps(function)
         def call(*arguments: Any) -> Any:
             flat = _flat(arguments)
-            if backward is None and _unwatched(flat):
+            tracked = backward and torch.is_grad_enabled()
+            if _unwatched(flat) and not (
+                tracked and any(getattr(t, "requires_grad", 0) for t in flat)
+            ):
                 with torch.no_grad(), exact(flat[0].device):
                     return function(*arguments)
             if backward is None:
@@ -194,6 +197,8 @@ def _define(
 def _unwatched(flat: Sequence[Any]) -> bool:
     """Whether the tensors are plain, and nothing needs to see the operator."""
     if traced() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack():  # noqa: SLF001
+        return False
+    if torch.autograd.forward_ad._current_level >= 0:  # noqa: SLF001
         return False
     return all(type(t) in _PLAIN and not t.is_meta for t in flat if isinstance(t, Tensor))
 

@@ -1,7 +1,7 @@
 """Softmax weights between all pairs, a few rows at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ LOG2E = math.log2(math.e)
 _HOST_TILE = 2**19  # elements: stays in a processor's cache
 _LARGEST_TILE = 2**25  # elements: enough to fill an accelerator
 _FEWEST_ROWS = 64  # below this, matrix products lose their speed
+_FEW_COLUMNS = 16
 
 Labels = tuple[Tensor, Tensor] | None
 
@@ -28,9 +29,17 @@ class Sums(NamedTuple):
     effective_size: Tensor | None  # (batch, n) 1 / Σ a², if asked for
 
 
-def row_slices(queries: Tensor, keys: Tensor, copies: int = 1) -> list[slice]:
+class Softened(NamedTuple):
+    """Of each query's weights, (batch, n)."""
+
+    peak: Tensor  # the logit whose weight is now 1
+    mass: Tensor
+    norm: Tensor  # the root of their sum of squares, if asked for
+
+
+def row_slices(queries: Tensor, keys: Tensor, copies: float = 1) -> list[slice]:
     """Runs of query rows whose logits fit in a tile, so many times over."""
-    per_row = copies * keys.shape[0] * keys.shape[1]
+    per_row = math.ceil(copies * keys.shape[0] * keys.shape[1])
     rows = _LARGEST_TILE // per_row
     if on_host(queries):
         _keep_freed_tiles()
@@ -44,7 +53,7 @@ def logit_tiles(
     keys: Tensor,
     skip: Tensor | None = None,
     labels: Labels = None,
-    copies: int = 1,
+    copies: float = 1,
 ) -> Iterator[tuple[slice, Tensor]]:
     """Tiles of query · key, (batch, rows, m), without gradients. Each may overwrite the last.
 
@@ -73,9 +82,17 @@ def exponentiate(logits: Tensor) -> Tensor:
 
 def weighted_sum(weights: Tensor, columns: Tensor) -> Tensor:
     """weights @ columns.mT, in the order that is fast when there are few columns."""
-    if columns.shape[1] < 16:
+    if columns.shape[1] < _FEW_COLUMNS:
         return torch.bmm(columns, weights.mT).mT
     return inner_products(weights, columns)
+
+
+def softened(tile: Tensor, squares: bool) -> Softened:
+    """In place, from logits in base 2 to their powers below each query's peak."""
+    peak = tile.amax(-1)
+    exponentiate(tile.sub_(peak[..., None]))
+    norm = torch.linalg.vector_norm(tile, dim=-1) if squares else peak
+    return Softened(peak, tile.sum(-1), norm)
 
 
 def tiled_sums(
@@ -85,23 +102,18 @@ def tiled_sums(
     squares: bool,
     skip: Tensor | None = None,
     labels: Labels = None,
+    soften: Callable[[Tensor, bool], Softened] = softened,
 ) -> Sums:
     """One pass by tiles, without gradients."""
-    columns = torch.cat([values.mT, torch.ones_like(keys[..., :1]).mT], 1)
-    peaks, sums, norms = [], [], []
+    columns = values.mT.contiguous() if values.shape[-1] < _FEW_COLUMNS else values.mT
+    parts = []
     for _, tile in logit_tiles(queries * LOG2E, keys, skip, labels):
-        peaks.append(tile.amax(-1, keepdim=True))
-        exponentiate(tile.sub_(peaks[-1]))
-        sums.append(weighted_sum(tile, columns))
-        if squares:
-            norms.append(torch.linalg.vector_norm(tile, dim=-1))
-    total = torch.cat(sums, 1)
-    mass = total[..., -1]
-    return Sums(
-        torch.cat(peaks, 1)[..., 0] / LOG2E + mass.log(),
-        total[..., :-1] / mass[..., None],
-        (mass / torch.cat(norms, 1)).square() if squares else None,
+        parts.append((*soften(tile, squares), weighted_sum(tile, columns)))
+    peak, mass, norm, total = (
+        torch.cat(t, 1) if len(t) > 1 else t[0] for t in zip(*parts, strict=True)
     )
+    log_mass = mass.log().add_(peak, alpha=1 / LOG2E)
+    return Sums(log_mass, total / mass[..., None], (mass / norm).square() if squares else None)
 
 
 @cache

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import widened
-from flowlayers._posterior.density import Chains
+from flowlayers._posterior.density import FAILING, Chains
 from flowlayers._posterior.sampler import Run
 from flowlayers._posterior.selection import representative
 from flowlayers._posterior.variables import Model, joined
@@ -21,6 +21,7 @@ DRIFT = 0.1, 4.0  # between a run's halves: in deviations, and in standard error
 STUCK = 0.005  # the share of chains
 COARSE = 0.5  # a rounding of the log-density, or of a variable in deviations, that bends the result
 SATURATED = 0.01  # the share of draws so near the edge of their support that rounding moves them
+RUNAWAY = 1e3  # times the start's spread; faulty chains so far apart have found no end
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,10 @@ class Diagnostics:
     """The evidence behind `Posterior.reliable`. What could not be measured is NaN.
 
     Attributes:
-        problems: for each fault found, its short name, and a sentence with the way out.
-        gradients: evaluations of the log-density and its gradient, for each chain.
+        problems: for each fault found, its short name, and a sentence with the way out. The main
+            cause comes first.
+        gradients: calls of the log-density, each for all the chains. One that raises in a
+            factorisation is repeated on parts of them, and those calls count too.
         r_hat: the worst Gelman-Rubin statistic of any coordinate, its square or the log-density.
         standard_error: the worst of any mean, in deviations, or of any deviation, relative to it.
         acceptance: the mean probability of accepting a trajectory.
@@ -59,6 +62,7 @@ class Findings(NamedTuple):
     stuck: float
     rounding: float
     saturated: float
+    widening: float  # the draws' spread over the start's, in the coordinate where it is greatest
 
     def faults(self) -> list[str]:
         """The names of the checks that fail, as any with NaN does."""
@@ -72,6 +76,18 @@ class Findings(NamedTuple):
         }
         faults = [name for name, passed in passes.items() if not passed]
         return faults or ["few"] * (not self.misfit + 3 * self.standard_error <= TOLERANCE)
+
+    def causes(self) -> list[str]:
+        """The faults, led by the one that brings about the others."""
+        faults = self.faults()
+        # Chains that merely disagree may sit in distant modes, so that takes more evidence. With no
+        # fault at all, rounding may be what has stopped them.
+        limit = RUNAWAY**2 if set(faults) <= {"unmixed", "imprecise", "few"} else RUNAWAY
+        if not self.widening <= limit:
+            return ["runaway", *(fault for fault in faults if fault != "drifting")]
+        if faults == ["unmixed", "imprecise"] and self.standard_error > TOLERANCE:
+            return faults[::-1]  # Chains mix slowly in tails that are too heavy for moments.
+        return faults
 
     def growth(self) -> float:
         """How many times as long the run must be: 1 if no more helps, ∞ if it must be redone."""
@@ -113,6 +129,7 @@ def examined(model: Model, run: Run, slowest: Tensor) -> tuple[Chains, Findings]
         (run.outcome.moved == 0).float().mean(),
         steps.maximum(coarse),
         (~returned).float().mean(0).max(),
+        (spread / model.start.std(0).clamp_min(1)).max(),
     ]
     samples = Chains(*(part[chosen] for part in run.draws))
     return samples, Findings(*torch.stack([part.float() for part in findings]).tolist())
@@ -169,6 +186,12 @@ _PROBLEMS = {
         "so steps cannot be adjusted and the flow's bias remains. Use all the data, switch off "
         "dropout, and keep the rows of different particles apart."
     ),
+    "failing": FAILING + " Finding the particles at fault used up much of max_gradients.",
+    "runaway": (
+        "The chains spread out without end, so the posterior seems to be improper. Give every "
+        "variable a proper prior, and check the log-density's sign. If it really is this wide, "
+        "rescale its variables."
+    ),
     "rounding": (
         "Rounding hides the posterior's shape: the log-density is too large, a variable is too "
         "narrow for its size, or draws crowd the edge of their support. Pass start and the data in "
@@ -203,8 +226,9 @@ _PROBLEMS = {
         "constraint."
     ),
 }
+_REPORTED_AS = {"failing": "rounding", "runaway": "drifting"}
 
 
 def described(faults: list[str], **figures: Any) -> dict[str, str]:
     """Each fault's cause and the way out."""
-    return {fault: _PROBLEMS[fault].format(**figures) for fault in faults}
+    return {_REPORTED_AS.get(fault, fault): _PROBLEMS[fault].format(**figures) for fault in faults}

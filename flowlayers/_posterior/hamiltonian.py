@@ -38,7 +38,7 @@ def transition(
     n, d = chains.points.shape
     draw = {"generator": generator, "dtype": torch.float32, "device": "cpu"}
     noise = torch.cat([torch.randn(n, d, **draw), torch.rand(n, 2, **draw)], 1)  # type: ignore[call-overload]
-    momentum, share, luck = noise.to(chains.points).split([d, 1, 1], 1)
+    momentum, share, uniform = noise.to(chains.points).split([d, 1, 1], 1)
     step = step_size * share.sqrt()
     kinetic = momentum.square().sum(1)
 
@@ -54,6 +54,6 @@ def transition(
 
     # A trajectory that overflows has gathered speed on the way; one that meets a wall has not.
     left = here.log_p.isinf() & (momentum.square().sum(1) - kinetic < _DIVERGED)
-    acceptance = (-rise.where(sound, math.inf)).clamp_max(0).exp().to(luck)
-    moved = luck[:, 0] < acceptance
+    acceptance = (-rise.where(sound, math.inf)).clamp_max(0).exp().to(uniform)
+    moved = uniform[:, 0] < acceptance
     return here.where(moved, chains), Outcome(acceptance, moved, ~sound & ~left, left)

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import widened
+from flowlayers._base.samples import Cloud
+from flowlayers._base.whitening import whitening
 from flowlayers._posterior.density import Chains
 
 _DENSE_WIDTH = 512  # Beyond it, a matrix costs more in each step than most log-densities do.
-_ROWS_A_COLUMN = 2  # With fewer, a covariance matrix is mostly noise.
 _FLAT = 0.1  # added to the scores' variance: a flat direction would get an infinite scale
 _OUTLYING = 8.0  # times the median squared distance; rows beyond it weigh less
-_RIDGE = 1e-9
 
 
 class Metric(NamedTuple):
@@ -42,18 +42,17 @@ def fitted_metric(draws: Chains) -> Metric:
     points, scores = (widened(part).flatten(0, -2) for part in (draws.points, draws.scores))
     weights = _weights(points).minimum(_weights(scores))
     weights = weights / weights.sum()
+    white = whitening(Cloud(points[None], weights[None]))
     points, scores = ((x - weights @ x) * weights.sqrt()[:, None] for x in (points, scores))
     rows, d = points.shape
-    spread = points.norm(dim=0)
-    spread = spread.where(spread > 0, 1)
+    spread = white.scale[0, 0]
     points, scores = points / spread, scores * spread
 
-    if d <= _DENSE_WIDTH and rows >= _ROWS_A_COLUMN * d:
-        root, axes = _root(points.T @ points, _RIDGE)
-        shape = axes * root
-        stiffness, axes_of_scores = _root(shape.T @ (scores.T @ scores) @ shape, _FLAT)
-        factor = spread[:, None] * (shape @ axes_of_scores) / stiffness.sqrt()
-        slowest, reach = (axes / root) @ axes_of_scores[:, -1] / spread, stiffness[-1].sqrt()
+    if d <= _DENSE_WIDTH and white.factor is not None:
+        shape = white.factor[0]
+        stiffness, axes = _root(shape.T @ (scores.T @ scores) @ shape)
+        factor, reach = spread[:, None] * (shape @ axes) / stiffness.sqrt(), stiffness[-1].sqrt()
+        slowest = torch.linalg.solve_triangular(shape.T, axes[:, -1:], upper=True)[:, 0] / spread
     else:
         shrink = (scores.square().sum(0) + _FLAT) ** -0.25
         direction, reach = _longest_axis(points / shrink)
@@ -77,10 +76,10 @@ def _median(rows: Tensor) -> Tensor:
     return some.sort(0).values[len(some) // 2]
 
 
-def _root(covariance: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+def _root(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Deviations in rising order, and their axes. The host solves so small a problem faster."""
     variances, axes = torch.linalg.eigh(covariance.cpu().double().nan_to_num(0, 0, 0))
-    return (variances.clamp_min(0) + ridge).sqrt().to(covariance), axes.to(covariance)
+    return (variances.clamp_min(0) + _FLAT).sqrt().to(covariance), axes.to(covariance)
 
 
 def _longest_axis(rows: Tensor) -> tuple[Tensor, Tensor]:

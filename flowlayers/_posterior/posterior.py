@@ -15,6 +15,7 @@ from flowlayers._base.checks import count
 from flowlayers._base.deferred import checking
 from flowlayers._base.densities import Score
 from flowlayers._base.devices import exact
+from flowlayers._base.notices import warn
 from flowlayers._base.samples import NotFinite
 from flowlayers._flows.flow import flow
 from flowlayers._posterior.density import Chains, Density, unvalidated
@@ -62,7 +63,7 @@ def posterior(
         start: (n, d), or a dict of (n, ...) tensors, inside their constraints. It sets the device
             and dtype. For a Pyro model it may be just n.
         constraints: one of `torch.distributions.constraints`, or a dict of them by variable.
-        max_gradients: about the most evaluations of `log_density` to spend.
+        max_gradients: about the most calls of `log_density` to spend, failed ones included.
         seed: of a private generator. By default it is derived from `start`.
         progress: show a progress bar.
 
@@ -79,20 +80,20 @@ def posterior(
     with checking():
         model = _model_of(log_density, start, constraints, seed or 0)
     generator = torch.Generator().manual_seed(_seed_of(model.start) if seed is None else seed)
-    density = Density(model)
+    density = Density(model, max_gradients)
     with exact(model.start.device):
         chains = density.started()
         if isinstance(log_density, Score):
-            points, diagnostics = _unadjusted(density, chains, "score", max_gradients, progress)
+            points, diagnostics = _unadjusted(density, chains, "score", progress)
         elif not density.repeats(chains):
-            points, diagnostics = _unadjusted(density, chains, "noisy", max_gradients, progress)
+            points, diagnostics = _unadjusted(density, chains, "noisy", progress)
         else:
             chains = _flowed(density, chains, _FLOW_STEPS)
-            points, diagnostics = _adjusted(density, chains, generator, max_gradients, progress)
+            points, diagnostics = _adjusted(density, chains, generator, progress)
         result = Posterior(model.presented(model.constrained(points)), diagnostics)
     if not result.reliable:
         causes = " ".join(diagnostics.problems.values())
-        warnings.warn(f"The posterior's samples are not reliable. {causes}", stacklevel=4)
+        warn("posterior", f"The posterior's samples are not reliable. {causes}")
     return result
 
 
@@ -125,26 +126,28 @@ def _flowed(density: Density, chains: Chains, steps: int | None, progress: bool 
 
 
 def _unadjusted(
-    density: Density, chains: Chains, fault: str, budget: int, progress: bool
+    density: Density, chains: Chains, fault: str, progress: bool
 ) -> tuple[Tensor, Diagnostics]:
     """The whole flow, for a target that gives nothing to accept or reject steps by."""
-    points = _flowed(density, chains, None if budget >= _WHOLE_FLOW else budget, progress).points
-    return points, Diagnostics(described([fault]), density.gradients)
+    steps = None if density.budget >= _WHOLE_FLOW else density.budget
+    points = _flowed(density, chains, steps, progress).points
+    faults = ["failing", fault] if density.exhausted else [fault]
+    return points, Diagnostics(described(faults), density.gradients)
 
 
 def _adjusted(
-    density: Density, chains: Chains, generator: torch.Generator, budget: int, progress: bool
+    density: Density, chains: Chains, generator: torch.Generator, progress: bool
 ) -> tuple[Tensor, Diagnostics]:
     """One draw of each chain, and the verdict on them."""
     model = density.model
     bar = tqdm(desc="posterior", unit=" gradients", disable=not progress)
     with bar, unvalidated():
-        sampler = Sampler(
-            density, chains, generator, budget, lambda: bar.update(density.gradients - bar.n)
-        )
+        sampler = Sampler(density, chains, generator, lambda: bar.update(density.gradients - bar.n))
         sampler.warm_up()
         run, samples, findings = _sampled(sampler)
-        faults, place = findings.faults(), ""
+        faults, place = findings.causes(), ""
+        if faults and density.failing:  # The other faults then only say that the run was short.
+            faults = ["failing"]
         if not faults and (peak := another_mode(sampler, run.draws)) is not None:
             faults, place = ["mode"], _place_of(model, peak, samples.points)
     if not density.repeats(samples):

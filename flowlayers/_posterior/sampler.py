@@ -45,11 +45,9 @@ class Sampler:
         density: Density,
         chains: Chains,
         generator: torch.Generator,
-        budget: int,
         tick: Callable[[], Any],
     ) -> None:
         self.density, self.chains, self.generator, self.tick = density, chains, generator, tick
-        self.budget = budget  # of gradients
         self.metric = fitted_metric(chains)
         self.step_size = chains.points.new_full((), chains.points.shape[1] ** -0.25)
         self.ceiling = torch.full_like(self.step_size, 2)  # where leapfrog turns unstable
@@ -61,7 +59,7 @@ class Sampler:
         """Tune until the ensemble stops changing, or a third of the budget is spent."""
         n, d = self.chains.points.shape
         most = float(_EARLY_STEPS)
-        while self.density.gradients < self.budget / 3:
+        while self.density.gradients < self.density.budget / 3:
             self.steps, most = min(self.steps, int(most)), most * 1.2
             before = self.chains
             run = self._run(min(max(_WINDOW, math.ceil(4 * d / n)), 4 * _WINDOW), tune=True)
@@ -102,7 +100,7 @@ class Sampler:
 
     def affordable(self) -> int:
         """How many more trajectories the budget pays for."""
-        return (self.budget - self.density.gradients) // self.steps
+        return (self.density.budget - self.density.gradients) // self.steps
 
     def _run(self, kept: int, apart: int = 1, tune: bool = False) -> Run:
         """Keep `kept` draws of each chain, `apart` trajectories apart. Nothing is read back."""
@@ -131,7 +129,7 @@ class Sampler:
         elif left < 0.2 and self.stretch < 1:
             self.stretch = min(1.5 * self.stretch, 1)
         duration = _DURATION * max(reach, 1) * self.stretch
-        room = max((self.budget - self.density.gradients) // SHORTEST_RUN, 1)
+        room = max((self.density.budget - self.density.gradients) // SHORTEST_RUN, 1)
         self.steps = min(math.ceil(duration / step_size), _MOST_STEPS, room)
         self.step_size = self.step_size.clamp_max(duration / self.steps)
         return any(flags)

@@ -12,6 +12,7 @@ from torch.distributions import constraints as supports
 from flowlayers._base.deferred import raising, unless
 from flowlayers._base.densities import Score
 from flowlayers._base.devices import result_dtype, working_dtype
+from flowlayers._base.placement import placed
 
 Named = dict[str, Tensor]
 UNNAMED = "x"  # what a start that is one tensor is called in summaries
@@ -207,7 +208,7 @@ def _log_prob_of(distribution: Distribution, named: bool) -> Callable[[Tensor], 
                 f"The distribution is over values of shape {tuple(shape)}, so start must have the "
                 f"shape {(len(value), *shape)}; got {tuple(value.shape)}."
             )
-        return _row_sums(distribution.log_prob(value))
+        return _row_sums(placed(distribution, value.device).log_prob(value))
 
     return log_density
 

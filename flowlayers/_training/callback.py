@@ -1,8 +1,6 @@
 """The Lightning callback that moves particles as a model trains."""
 
-import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import lightning.pytorch as pl
@@ -11,16 +9,20 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from flowlayers._base.checks import count
-from flowlayers._base.deferred import checking
+from flowlayers._base.deferred import checking, settle
 from flowlayers._base.densities import Score, is_density
-from flowlayers._base.notices import once
-from flowlayers._base.ranks import broadcast, ranks_of, together, world_size
+from flowlayers._base.gathering import gather_samples
+from flowlayers._base.notices import once, warn
+from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import NotFinite, Samples, as_samples, check_rows_finite
 from flowlayers._base.state import FORMAT_VERSION, check_version
+from flowlayers._features.space import synchronise
+from flowlayers._flows.choice import method_for
 from flowlayers._flows.flow import Hook, hooked
+from flowlayers._flows.method import Method
+from flowlayers._flows.options import Options, check_step_size, is_auto
 from flowlayers._flows.schemes import Scheme
 from flowlayers._flows.state import State
-from flowlayers._flows.stepper import Stepper, check_step_size
 from flowlayers._training import targets
 from flowlayers._training.figures import show
 from flowlayers._training.particles import Particles
@@ -101,21 +103,21 @@ class ParticleFlow(pl.Callback):
         self.every_n_batches = count("every_n_batches", every_n_batches)
         self.anneal_steps = None if anneal_steps is None else count("anneal_steps", anneal_steps)
         self.plot_every = None if plot_every is None else count("plot_every", plot_every)
-        self._stepper = Stepper(
+        self._options = Options.of(
             estimator,
             check_step_size(step_size),
             scheme,
-            onto_rows=onto_rows,
-            hurries=anneal_steps is None,
-            shared=ranks_of(gather, process_group),
+            onto_rows,
+            deadline=anneal_steps is None,
+            ranks=Ranks.of(gather, process_group),
         )
         if queue_size is None:
-            queue_size = _QUEUE_ROWS if self._stepper.anneals else 0
+            queue_size = _QUEUE_ROWS if is_auto(self._options.estimator) else 0
         self.queue_size = count("queue_size", queue_size, least=0)
         self._warned: set[str] = set()
-        self._ready = False
+        self._ready: torch.device | None = None  # where `_prepare` has brought everything
         self._fixed: Samples | None = None  # a fixed target, on the device and from all ranks
-        self._checked: Any = None  # the same, as the stepper takes it
+        self._checked: Any = None  # the same, as a method takes it
 
     @property
     def particles(self) -> Particles:
@@ -146,7 +148,7 @@ class ParticleFlow(pl.Callback):
         return self.particles.points
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
-        self._ready = False
+        self._ready = None
         if self._attribute is not None:
             self._particles = targets.particles_of(pl_module, self._attribute)
         if stage == "fit":
@@ -185,7 +187,7 @@ class ParticleFlow(pl.Callback):
 
         left = batches_left(trainer, batch_idx)
         left = None if left is None else left // self.every_n_batches
-        density = self._stepper.takes_scores or self._is_density(self.target)
+        density = self._options.takes_scores or self._is_density(self.target)
         taken = self._step(target, density, self._has_fixed_target, left)
         if taken is None:
             return
@@ -193,8 +195,8 @@ class ParticleFlow(pl.Callback):
         logs = {f"{self.name}/{key}": value for key, value in logs.items()}
         pl_module.log_dict(logs, on_step=True, on_epoch=False, batch_size=1)
         if self.plot_every and self.particles.steps % self.plot_every == 0:
-            draw = partial(show, trainer, self.name, self.particles, goal, self.plot, self._images)
-            together(draw, ranks=self._stepper.shared)
+            with self._options.ranks.guarded(self.particles.points.device):
+                show(trainer, self.name, self.particles, goal, self.plot, self._images)
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         record = self.particles.record
@@ -202,9 +204,7 @@ class ParticleFlow(pl.Callback):
             self.particles.record = record.restarted()
         elif self._has_fixed_target or record.stream.queue is not None:
             target = self._checked or record.stream.current(self._row_dim)
-            way_out = "Train for more batches, or lower every_n_batches."
-            with torch.no_grad():
-                self._stepper.warn_of_ending(record.state, target, way_out)
+            self._judge(method_for(self._options, target), record.state._replace(left=0), target)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"format_version": FORMAT_VERSION, "_fixed": None, "_checked": None}
@@ -212,7 +212,9 @@ class ParticleFlow(pl.Callback):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         stored = {"format_version": 1, "_warned": set(), "_checked": None} | stored
         check_version(stored, "ParticleFlow")
-        vars(self).update(stored, _ready=False)
+        if "_stepper" in stored:  # formats 1 and 2
+            stored["_options"] = stored.pop("_stepper")
+        vars(self).update(stored, _ready=None)
         del self.format_version  # type: ignore[attr-defined]
 
     def state_dict(self) -> dict[str, Any]:
@@ -245,75 +247,78 @@ class ParticleFlow(pl.Callback):
 
     @property
     def _row_dim(self) -> int:
-        return int(self._stepper.space is None and self.particles.points.ndim == 3)
+        return int(self._options.space is None and self.particles.points.ndim == 3)
 
     def _is_density(self, target: Any) -> bool:
         return isinstance(target, Distribution | Score) or (
-            self._stepper.takes_scores and callable(target)
+            self._options.takes_scores and callable(target)
         )
 
     def _prepare(self) -> None:
         """Bring everything to the particles' device, and make the ranks agree."""
-        particles, ranks = self.particles, self._stepper.shared
-        device, shared = particles.points.device, world_size(ranks) > 1
+        particles, device = self.particles, self.particles.points.device
         if self.estimator is not None:
             self.estimator.to(device)
-        if shared:
-            samples = particles.samples.map(lambda part: broadcast(part, ranks))
-            state = particles.record.state._replace(particles=samples)
+        with self._options.ranks.guarded(device) as ranks:
+            state = particles.record.state._replace(
+                particles=particles.samples.map(ranks.broadcast)
+            )
             particles.record = particles.record._replace(state=state)
-            self._stepper.synchronise()
-        if self._has_fixed_target:
-            fixed = as_samples("target", self.target).to(device)
-            self._fixed = targets.without_copies(fixed, self._images, ranks) if shared else fixed
-            self._checked = self._stepper.fixed(particles.samples, self._fixed)
-        self._ready = True
+            synchronise(self._options.space, ranks)
+            if self._has_fixed_target:
+                fixed = as_samples("target", self.target).to(device)
+                self._fixed = targets.without_copies(fixed, self._images, ranks)
+                method = method_for(self._options, fixed)
+                self._checked = method.init(particles.samples, self._fixed, None)[1]
+        self._ready = device
 
     @property
     def _images(self) -> bool:
-        return self._stepper.space is not None
+        return self._options.space is not None
 
     @torch.no_grad()
     def _step(
         self, find_target: Callable[[], Any], density: bool, fixed: bool, left: int | None
     ) -> tuple[dict[str, Tensor], Any] | None:
         """One step, with `left` more to come; its logs and its target, or None if it is skipped."""
-        if not self._ready:
+        if self._ready != self.particles.points.device:
             self._prepare()
-        particles, stepper, ranks = self.particles, self._stepper, self._stepper.shared
+        particles, options = self.particles, self._options
         record, before = particles.record, particles.points
         if self.anneal_steps is not None:
             left = self.anneal_steps - record.state.steps - 1
         state = record.state._replace(left=None if left is None or left < 0 else left + 1)
         streams = [record.stream]
         try:
-            with once(self._warned), checking():
-                if density:
-                    shown = target = together(find_target, ranks=ranks)[0]
-                elif fixed:
-                    shown, target = self._fixed, self._checked
-                else:
-                    shown = target = targets.from_all_ranks(
-                        find_target, before.device, self._images, ranks
+            with options.ranks.guarded(before.device) as ranks, once(self._warned), checking():
+                shown = target = self._fixed if fixed and not density else find_target()
+                if not (density or fixed or (ranks.size == 1 and is_density(target))):
+                    target = (
+                        None if target is None else as_samples("target", target).to(before.device)
                     )
+                    shown = target = gather_samples("target", target, ranks, images=self._images)[0]
                 if target is None:
                     raise NotFinite("the target is empty.")
+                method = method_for(options, target)
                 if isinstance(target, Samples) and not fixed:
-                    state, target = self._enqueued(state, target, streams)
+                    state, target = self._enqueued(method, state, target, streams)
                     shown = target
-                state, info = stepper.step(stepper.refitted(state, target), target)
-            if self.hook is not None:
-                state = together(partial(hooked, state, info, before, self.hook), ranks=ranks)[0]
+                target = self._checked if fixed and not density else target
+                state, info = method.step(method.refitted(state, target), target)
+                settle()
+                state = hooked(state, info, before, self.hook)
+                moved = state.particles.with_points(ranks.broadcast(state.particles.points))
         except NotFinite as error:
-            warnings.warn(
-                f"ParticleFlow skipped a step and left {self.name!r} as they were: {error}",
-                stacklevel=2,
-            )
+            message = f"ParticleFlow skipped a step and left {self.name!r} as they were: {error}"
+            with once(self._warned):
+                warn("skipped step", message)
             return None
 
-        particles.record = record._replace(state=state, stream=streams[-1])
-        if world_size(ranks) > 1:
-            particles.points = broadcast(particles.points, ranks)
+        particles.record = record._replace(
+            state=state._replace(particles=moved), stream=streams[-1]
+        )
+        if density and not options.plain:
+            self._judge(method, state, target)
         change = (particles.points - before).nan_to_num().flatten(self._row_dim + 1)
         logs = {
             "step_length": change.norm(dim=-1).mean(),
@@ -322,13 +327,20 @@ class ParticleFlow(pl.Callback):
         }
         return logs, shown
 
+    @torch.no_grad()
+    def _judge(self, method: Method, state: State, target: Any) -> None:
+        way_out = "Train for more batches, or lower every_n_batches."
+        with once(self._warned):
+            for cause, message in method.verdict(state, target, way_out).items():
+                warn(cause, message)
+
     def _enqueued(
-        self, state: State, batch: Samples, streams: list[Stream]
+        self, method: Method, state: State, batch: Samples, streams: list[Stream]
     ) -> tuple[State, Samples]:
         """The state and the target for this batch. Later versions of the queue join `streams`."""
         check_rows_finite("target", batch)
         dim, old = int(not self._images and batch.points.ndim == 3), streams[0]
-        rows, default = batch.points.shape[dim], self._stepper.is_default
+        rows, default = batch.points.shape[dim], not self._options.plain
         if default and state.steps == 0 and self.queue_size < _QUEUE_ROWS:
             warn_of_few_rows(state.particles, max(rows, self.queue_size))
         if not self.queue_size:
@@ -341,7 +353,7 @@ class ParticleFlow(pl.Callback):
         # While the queue fills, the annealing is planned again now and then.
         full = stream.size(dim) >= self.queue_size
         if old.size(dim) < self.queue_size and (full or (state.steps + 1).bit_count() == 1):
-            state = state._replace(plan=None)
+            state = method.replanned(state, afresh=False)
         return state._replace(drifting=stream.stale > 0), stream.current(dim)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from flowlayers._base.devices import working_dtype
 from flowlayers._base.samples import Samples, as_samples, check_rows_finite
@@ -99,10 +100,10 @@ class Particles(nn.Module):
         return super()._apply(fn, recurse)
 
     def _hold(self, samples: Samples) -> None:
-        """Take these particles, and bring the scheme's memory to their device."""
-        state = self.record.state
-        memory = {name: t.to(samples.points.device) for name, t in (state.memory or {}).items()}
-        self.record = self.record._replace(state=state._replace(particles=samples, memory=memory))
+        """Take these particles, and bring all that their flow remembers to their device."""
+        device = samples.points.device
+        record = tree_map_only((Tensor, Samples), lambda part: part.to(device), self.record)
+        self.record = record._replace(state=record.state._replace(particles=samples))
 
     def _check_shape(self, points: Tensor) -> None:
         if points.shape != self.points.shape:

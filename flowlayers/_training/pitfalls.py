@@ -1,6 +1,5 @@
 """Warnings about set-ups in which the callback would lose its particles, or their spread."""
 
-import warnings
 from typing import Any
 
 import lightning.pytorch as pl
@@ -17,20 +16,20 @@ def warn_of_lost_state(flow: Any, trainer: pl.Trainer, module: nn.Module) -> Non
     """For a `ParticleFlow` that is about to train."""
     in_model = any(part is flow.particles for part in module.modules())
     if not in_model and getattr(trainer.strategy, "_start_method", "popen") != "popen":
-        warnings.warn(
+        warn(
+            "lost particles",
             "Under spawn or fork, particles that the callback owns do not return to the main "
             "process. Make them an fl.Particles attribute of the model, and pass its name.",
-            stacklevel=2,
         )
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
     later = callbacks[callbacks.index(flow) :]
     if in_model and any(
         base.__name__ == "WeightAveraging" for c in later for base in type(c).__mro__
     ):
-        warnings.warn(
+        warn(
+            "averaging",
             "List ParticleFlow after WeightAveraging, or load_from_checkpoint will return the "
             "initial particles.",
-            stacklevel=2,
         )
 
 

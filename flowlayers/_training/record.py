@@ -2,12 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import torch
+
 from flowlayers._base.queue import restored, stored
 from flowlayers._base.samples import Samples
 from flowlayers._base.state import sealed, unsealed
-from flowlayers._flows.plan import Plan
-from flowlayers._flows.state import Match, State, Swing
+from flowlayers._flows.density.method import Oscillation
+from flowlayers._flows.plain import Annealing
+from flowlayers._flows.sample.state import Matching
+from flowlayers._flows.state import State
 from flowlayers._training.stream import Stream
+
+_METHODS: dict[str, Any] = {"plain": Annealing, "sample": Matching, "density": Oscillation}
 
 
 class Record(NamedTuple):
@@ -29,9 +35,11 @@ class Record(NamedTuple):
         """
         state = self.state
         plan = {
-            "plan": None if state.plan is None else state.plan._asdict(),
-            "match": None if state.match is None else state.match._asdict(),
-            "swing": None if state.swing is None else state.swing._asdict(),
+            "own": {
+                name: state.own._asdict()
+                for name, kind in _METHODS.items()
+                if isinstance(state.own, kind)
+            },
             "memory": state.memory,
             "earlier_steps": self.earlier_steps,
         }
@@ -46,28 +54,33 @@ class Record(NamedTuple):
 
 
 def record_of(particles: Samples, course: dict[str, Any], version: int) -> Record:
-    """The inverse of `Record.stored`, for either format version."""
+    """The inverse of `Record.stored`, for any format version."""
     flow: dict[str, Any]
-    if version == 1:  # With no match, the default flow's next step is a check.
-        flow = {
-            "plan": course["plan"],
-            "match": None,
-            "swing": None,
-            "memory": None,
-            "earlier_steps": 0,
-        }
+    if version == 1:
+        flow = {"plan": course["plan"], "memory": None, "earlier_steps": 0}
         queue = {"rows": course["queue"], "stale": 0}
     else:
         flow, queue = unsealed(course["plan"]), unsealed(course["queue"])
+    own = (_METHODS[name](**parts) for name, parts in flow.get("own", {}).items())
     state = State(
         particles,
         steps=course["steps"],
         progress=course["progress"],
         movement=course["unrest"],
-        plan=None if flow["plan"] is None else Plan(**flow["plan"]),
-        match=None if flow["match"] is None else Match(**flow["match"]),
-        swing=None if flow["swing"] is None else Swing(**flow["swing"]),
         memory=flow["memory"],
+        own=_migrated(flow) if version < 3 else next(own, None),
     )
     stream = Stream(restored(queue["rows"]), queue["stale"])
     return Record(state, course["batches"], flow["earlier_steps"], stream)
+
+
+def _migrated(flow: dict[str, Any]) -> Any:
+    """A method's state from formats 1 and 2, which kept the parts of all methods side by side."""
+    plan, match = flow["plan"], flow.get("match")
+    if flow.get("swing") is not None:
+        return Oscillation(**flow["swing"])
+    if match is None:
+        return plan and Annealing(plan["start"], plan["end"])
+    # Its lengths were in units that all classes shared, so a check measures them again.
+    match = dict(match, phase="rest" if match["phase"] == "rest" else "check")
+    return Matching(torch.nn.functional.pad(match.pop("notes"), (0, 2)), **match)

@@ -8,9 +8,10 @@ from torchmetrics import Metric
 
 from flowlayers._base.checks import count
 from flowlayers._base.deferred import checking
+from flowlayers._base.gathering import gather_samples
 from flowlayers._base.notices import once
 from flowlayers._base.queue import joined, select
-from flowlayers._base.ranks import Ranks, gather_samples, ranks_of, world_size
+from flowlayers._base.ranks import ALONE, Ranks
 from flowlayers._base.samples import Samples, as_samples, check_cloud
 from flowlayers._estimators.values import MISSING_CLASS
 
@@ -24,11 +25,12 @@ class TwoSampleMetric(Metric):
     higher_is_better: bool | None = False
     full_state_update = True  # Merging two reservoirs by concatenation would undo the bound.
     plot_lower_bound = 0.0
+    _weighs_ranks = True  # A rank's rows stand for all that it has seen.
 
     def __init__(self, max_samples: int, gather: bool, **kwargs: Any) -> None:
         super().__init__(**{"sync_on_compute": gather} | kwargs)
         self.max_samples = count("max_samples", max_samples, least=2)
-        self._gathering: Ranks = False
+        self._gathering = ALONE
         # A MetricCollection lets metrics with equal states share them; this tells the bounds apart.
         self.add_state("row_limit", torch.tensor(max_samples), dist_reduce_fx="max")
         for side in _SIDES:
@@ -67,7 +69,8 @@ class TwoSampleMetric(Metric):
 
     def compute(self) -> Any:
         """The metric between all rows so far."""
-        return self._compare(*(self._all_rows(side) for side in _SIDES))
+        with once(vars(self).setdefault("_warned", set())):
+            return self._compare(*(self._all_rows(side) for side in _SIDES))
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Plot one value or a sequence of them, by default the current one: (figure, axes)."""
@@ -76,11 +79,11 @@ class TwoSampleMetric(Metric):
     def sync(self, *args: Any, should_sync: bool = True, **kwargs: Any) -> None:
         """Let `compute` gather. Torchmetrics' own gathering aborts when a rank has no rows."""
         group = kwargs.get("process_group") or self.process_group
-        self._gathering = ranks_of(world_size(should_sync) > 1, group)
+        self._gathering = Ranks.of(Ranks(should_sync).size > 1, group)
 
     def unsync(self, should_unsync: bool = True) -> None:
         """Undo `sync`."""
-        self._gathering = False
+        self._gathering = ALONE
 
     def _compare(self, particles: Samples, target: Samples) -> Any:
         raise NotImplementedError
@@ -104,23 +107,24 @@ class TwoSampleMetric(Metric):
             priorities = torch.cat([state[0].to(priorities), priorities])
         rows: Tensor | slice = slice(None)
         if len(priorities) > self.max_samples:
-            rows = priorities.topk(self.max_samples).indices
+            rows = priorities.topk(self.max_samples).indices.sort().values
         parts = vars(select(batch, rows, 0)).values()
         return [priorities[rows], *(priorities[:0] if t is None else t for t in parts)]
 
     def _all_rows(self, side: str) -> Samples:
         sample = self._kept(side)
-        if world_size(self._gathering) > 1:
+        if self._gathering and self._gathering.size > 1:
             if (
                 sample is not None
+                and self._weighs_ranks
                 and (seen := int(getattr(self, f"{side}_seen"))) > self.max_samples
             ):
                 weights = 1 if sample.weights is None else sample.weights
                 weights = weights * torch.full_like(sample.points[:, 0], seen / self.max_samples)
                 sample = Samples.unchecked(sample.points, weights, sample.labels)
-            ours = sample
             device = self.device if sample is None else sample.points.device
-            sample, _ = gather_samples(side, lambda: ours, device, ranks=self._gathering)
+            with self._gathering.guarded(device) as ranks:
+                sample, _ = gather_samples(side, sample, ranks)
         if sample is None:
             raise ValueError(f"{side} is empty so far. Call update(particles, target) first.")
         return sample

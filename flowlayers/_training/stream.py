@@ -7,13 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from flowlayers._base.copies import first_copies
 from flowlayers._base.deferred import when_read
 from flowlayers._base.queue import latest
-from flowlayers._base.samples import Samples
+from flowlayers._base.samples import Cloud, Samples
 
 _COLUMNS = 256  # Evenly spaced columns that are watched for drift.
 _MARGIN = 12.0  # on a squared standard error: a still target is taken for drifting once in 1,000
 _KEPT = 0.75  # of the current rows, at each step that finds drift
+_RECURRING = 0.5  # of the distinct rows of a batch. Fewer are such as padding or a default record.
 
 
 class Stream(NamedTuple):
@@ -45,7 +47,7 @@ class Stream(NamedTuple):
         """Call `update` with a new estimate of the stale rows, when the device is next read.
 
         The target drifts if a column's mean or spread differs between the older and the newer half
-        of the current rows. It does not if rows recur, as a data set's do in any order.
+        of the current rows. It does not if most new rows recur, as a data set's do in any order.
         """
         assert self.queue is not None
         size, points = self.size(dim), self.queue.points
@@ -53,7 +55,11 @@ class Stream(NamedTuple):
             return
         rows = points if dim else points.flatten(1)[None]
         rows = rows[..., :: math.ceil(rows.shape[-1] / _COLUMNS)]
-        recurs = (rows[:, :-newest] == rows[:, -1:]).all(-1).any()
+        first = first_copies(Cloud(rows))[:, -newest:]
+        distinct = first.sort().values.diff(prepend=first[:, :1] - size) > 0
+        recurs = (
+            distinct & (first.sort().values < size - newest)
+        ).sum() > _RECURRING * distinct.sum()
         weights = self.queue.weights
         weights = None if weights is None else weights.reshape(len(rows), -1, 1)[:, self.stale :]
         score = _largest_change(rows[:, self.stale :], weights)

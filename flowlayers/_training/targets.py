@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from flowlayers._base.densities import is_density
+from flowlayers._base.gathering import gather_samples
 from flowlayers._base.queue import select
-from flowlayers._base.ranks import Ranks, gather_samples, world_size
-from flowlayers._base.samples import Samples, as_samples
+from flowlayers._base.ranks import Ranks
+from flowlayers._base.samples import Samples
 from flowlayers._training.particles import Particles
 
 
@@ -62,28 +62,11 @@ def from_function(function: Callable[[Any], Any], batch: Any) -> Any:
     return target
 
 
-def from_all_ranks(
-    find: Callable[[], Any], device: torch.device, images: bool, ranks: Ranks
-) -> Any:
-    """The rows that every rank's `find` gives, on `device`; None if there are none."""
-
-    def produce() -> Any:
-        found = find()
-        if found is None or is_density(found):
-            return found
-        sample = as_samples("target", found).to(device)
-        return sample if sample.points.numel() else None
-
-    if world_size(ranks) == 1:
-        return produce()
-    return gather_samples("target", produce, device, images=images, ranks=ranks)[0]
-
-
 def without_copies(fixed: Samples, images: bool, ranks: Ranks) -> Samples:
     """A fixed target from all ranks: their shards together, or one copy if all hold the same."""
-    whole, shares = gather_samples(
-        "target", lambda: fixed, fixed.points.device, images=images, ranks=ranks
-    )
+    if ranks.size == 1:
+        return fixed
+    whole, shares = gather_samples("target", fixed, ranks, images=images)
     assert whole is not None
     dim = int(not images and whole.points.ndim == 3)
     parts = [select(whole, share, dim) for share in shares]

@@ -1,5 +1,6 @@
 """One column of an array or of a narwhals frame: what it holds, and filling its gaps."""
 
+import reprlib
 import sys
 from datetime import date, datetime, timedelta, timezone
 from decimal import Decimal
@@ -61,6 +62,16 @@ class Column:
         """Its categories from the least up, if they have an order."""
         return list(self.dtype.categories) if isinstance(self.dtype, nw.Enum) else None
 
+    def quote(self, row: int) -> str:
+        """The cell in `row`, for a message: "'n/a' in row 3"."""
+        cell = np.nan if self.gaps[row] else self.cells[np.count_nonzero(~self.gaps[:row])]
+        native = None if self.dtype is None else self.source.to_native()
+        return f"{shown(cell)} in {row_name(row, native)}"
+
+    def find(self, value: Any) -> str:
+        """The quote of the first cell that equals `value`."""
+        return self.quote(int(np.flatnonzero(~self.gaps)[self.cells.tolist().index(value)]))
+
     def numbers(self) -> np.ndarray:
         """Its cells as numbers. Dates count days, and other times microseconds."""
         if len(self.kinds) == 1 and self.kinds <= TIMES:
@@ -107,6 +118,20 @@ class Column:
 
     def _native_dtype(self) -> Any:
         return getattr(self.source.to_native(), "dtype", None)
+
+
+def shown(cell: Any) -> str:
+    """A cell as a message gives it: short, and in quotes if it is text."""
+    if isinstance(cell, str):
+        return reprlib.repr(str(cell))
+    return "NaN" if str(cell) == "nan" else str(cell)[:40]
+
+
+def row_name(row: int, table: Any) -> str:
+    """A row by its position, and by its label too if `table` has an index that differs."""
+    labels: Any = getattr(table, "index", None)
+    label = labels[row : row + 1].tolist()[0] if hasattr(labels, "tolist") else row
+    return f"row {row}" if str(label) == str(row) else f"row {row} (index {label!r})"
 
 
 def is_gap(cells: np.ndarray) -> np.ndarray:

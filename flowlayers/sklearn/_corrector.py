@@ -1,4 +1,4 @@
-"""Unlabelled batch correction as a scikit-learn transformer."""
+"""Batch correction as a scikit-learn transformer."""
 
 from typing import Any, ClassVar
 
@@ -8,7 +8,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from flowlayers._base.samples import Samples
-from flowlayers._flows.map import FlowMap
+from flowlayers._map.module import FlowMap
+from flowlayers.sklearn._labels import as_labels, is_missing
 from flowlayers.sklearn._shared import TableTransformer, checked_rows, ordered
 from flowlayers.sklearn._tables import write_rows
 
@@ -16,11 +17,12 @@ from flowlayers.sklearn._tables import write_rows
 class FlowCorrector(TableTransformer):
     """Correct a batch effect: make the rows of one batch look like those of a reference batch.
 
-    It fits an `fl.FlowMap`, and needs no labels and no paired rows. Distinct clusters may differ in
-    their shares, but any other difference between the batches is taken for distortion. Transform
-    only rows of the batch that it was fitted on, old or new.
+    It fits an `fl.FlowMap`, and needs no labels and no paired rows. Transform only rows of the
+    batch that it was fitted on, old or new.
 
     Args:
+        keep_shares: every row stays of its kind, whatever the kinds' shares in each batch. False
+            matches the whole distribution.
         progress: show a progress bar.
 
     Attributes:
@@ -35,15 +37,24 @@ class FlowCorrector(TableTransformer):
 
     __metadata_request__fit: ClassVar = {"target": True}
 
-    def __init__(self, *, progress: bool = False) -> None:
-        self.progress = progress
+    keep_shares = True  # Pickles of format version 2 lack it.
+
+    def __init__(self, keep_shares: bool = True, *, progress: bool = False) -> None:
+        self.keep_shares, self.progress = keep_shares, progress
 
     def fit(
-        self, X: Any, y: Any = None, *, target: Any = None, weights: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        target: Any = None,
+        target_labels: Any = None,
+        weights: Any = None,
     ) -> "FlowCorrector":
-        """Learn the map from the batch `X`, (n, d), onto `target`, (m, d). `y` is ignored.
+        """Learn the map from the batch `X`, (n, d), onto `target`, (m, d).
 
-        `weights`, (n,), weigh the rows of `X`, to give it the same mix of things as `target`.
+        `y`, (n,), and `target_labels`, (m,), name each row's kind, by numbers or by text. Without
+        `target_labels`, `y` is ignored. `weights`, (n,), weigh the rows of `X`.
         """
         self.__dict__.pop("map_", None)  # so that a failure leaves it unfitted
         if target is None:
@@ -51,8 +62,10 @@ class FlowCorrector(TableTransformer):
         batches = checked_rows(self, "X", X, reset=True), checked_rows(self, "target", target)
         if min(map(len, batches)) < 2:
             raise ValueError("X and target need at least two rows each; got 1 sample.")
-        source = Samples(_tensor(batches[0]), None if weights is None else _tensor(weights))
-        self.map_ = FlowMap().fit(source, _tensor(batches[1]), progress=self.progress)
+        ours, theirs = _kinds(y, target_labels, *map(len, batches))
+        source = Samples(_tensor(batches[0]), None if weights is None else _tensor(weights), ours)
+        reference = Samples(_tensor(batches[1]), labels=theirs)
+        self.map_ = FlowMap(self.keep_shares).fit(source, reference, progress=self.progress)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -66,6 +79,30 @@ class FlowCorrector(TableTransformer):
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _kinds(y: Any, target_labels: Any, n: int, m: int) -> tuple[Any, Any]:
+    """Both sides' labels as integers, with one numbering."""
+    if target_labels is None:
+        return None, None
+    if y is None:
+        raise ValueError("target_labels needs the labels of X too. Pass them as fit(X, y, ...).")
+    numbers: dict[Any, int] = {}
+    sides = []
+    for name, labels, size, owner in (
+        ("y", y, n, "X"),
+        ("target_labels", target_labels, m, "target"),
+    ):
+        values = as_labels(name, labels, size, owner)
+        if (missing := is_missing(values)).any():
+            raise ValueError(
+                f"{name} has no label in row {missing.argmax()}. Fit on the labelled rows, or "
+                "leave target_labels out."
+            )
+        sides.append(
+            torch.tensor([numbers.setdefault(value, len(numbers)) for value in values.tolist()])
+        )
+    return sides[0], sides[1]
 
 
 def _tensor(rows: Any) -> torch.Tensor:

@@ -1,5 +1,6 @@
 """The imputer as a scikit-learn transformer."""
 
+import reprlib
 import zlib
 from collections.abc import Mapping
 from typing import Any
@@ -11,8 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from flowlayers._applications.imputation.model import MOST_FEATURES, STEPS, Imputer
 from flowlayers._base.checks import count, one_of
-from flowlayers.sklearn._schema import Field, fields_of, read, write
+from flowlayers._base.notices import once
+from flowlayers.sklearn._schema import Field, fields_of, read, screened, write
 from flowlayers.sklearn._shared import TableTransformer, check_columns, seed_of
+from flowlayers.sklearn._strays import fences, respellings
 from flowlayers.sklearn._tables import Table, in_library, in_order, names_of
 
 
@@ -100,22 +103,26 @@ class FlowImputer(TableTransformer):
         most_rows = count("max_samples", self.max_samples, least=2)
         rescale = one_of("scale", self.scale, ("auto", "linear")) == "auto" and method != "paper"
         table = Table(X)
+        table.check_layout()
         check_columns(self, table.native, reset=True)
 
         names, unfit = table.names, isinstance(self.passthrough, bool | np.bool_)
-        fields = fields_of(
-            table,
-            _positions("categorical_features", self.categorical_features, names),
-            _positions("passthrough", None if unfit else self.passthrough, names),
-            pass_unfit=bool(unfit and self.passthrough),
-        )
+        with once(set()):
+            fields = fields_of(
+                table,
+                _positions("categorical_features", self.categorical_features, names),
+                _positions("passthrough", None if unfit else self.passthrough, names),
+                pass_unfit=bool(unfit and self.passthrough),
+            )
+            numbers = read(table, fields)
         levels = [len(field.levels or ()) for field in fields]
         if (width := sum(max(n, 1) for n in levels)) > MOST_FEATURES:
             raise ValueError(
                 f"X has {width} features, counting one a category, and the limit is "
                 f"{MOST_FEATURES}. Fill groups of related columns apart, with a ColumnTransformer."
             )
-        numbers = read(table, fields)
+        limits = np.array([fences(column) for column in numbers.T]).T
+        numbers = screened(table, fields, numbers, limits, fitting=True)
         bounds = torch.from_numpy(self._bounds(numbers, names, fields))
         seed = seed_of(self.random_state)
         imputer = Imputer.fit(
@@ -137,6 +144,7 @@ class FlowImputer(TableTransformer):
             "names": names,
             "fields": [field._asdict() for field in fields],
             "bounds": bounds,
+            "fences": torch.from_numpy(limits),
             "seed": seed,
         }
         return self
@@ -171,9 +179,13 @@ class FlowImputer(TableTransformer):
     def _fill(self, X: Any, draws: int | None) -> list[Any]:
         check_is_fitted(self)
         table, fields = Table(in_order(X, self._state["names"])), self._fields()
+        if table.names != self._state["names"]:
+            table.check_layout()
         check_columns(self, table.native, reset=False)
 
         numbers = read(table, fields)
+        if "fences" in self._state:  # Since format version 3.
+            numbers = screened(table, fields, numbers, self._state["fences"].numpy(), fitting=False)
         imputer = Imputer.from_state(self._state["imputer"])
         if draws is None:
             filled = imputer.estimate(torch.from_numpy(numbers), self.progress)[None]
@@ -223,8 +235,10 @@ def _positions(option: str, keys: Any, names: list[Any]) -> list[int]:
     listed: Any = () if keys is None else [keys] if np.isscalar(keys) else keys
     for key in listed:
         if isinstance(key, bool | np.bool_) or not (key in names or key in range(len(names))):
+            alike = respellings([key], names)
             raise ValueError(
-                f"{option} takes column names or positions, but X has no column {key!r}."
+                f"{option} takes column names or positions, but X has no column {key!r}. "
+                + (f"Did you mean {alike[key]!r}?" if alike else f"It has {reprlib.repr(names)}.")
             )
         positions.append(names.index(key) if key in names else range(len(names)).index(key))
     return positions

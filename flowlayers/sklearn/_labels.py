@@ -1,12 +1,13 @@
 """Between class labels of any kind and their codes 0, 1, 2, …"""
 
-import warnings
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from flowlayers._applications.adaptation.transport import UNKNOWN
+from flowlayers._base.notices import warn
+from flowlayers.sklearn._columns import shown
 
 FOREIGN = -2  # the code of a label that is none of the classes
 _MISSING = ("None", "nan", "<NA>")
@@ -29,9 +30,10 @@ def as_labels(name: str, labels: Any, rows: int, owner: str) -> np.ndarray:
 
 def find_classes(y: np.ndarray) -> np.ndarray:
     """The sorted classes of the source's labels."""
-    if _missing(y).any():
+    if (missing := is_missing(y)).any():
         raise ValueError(
-            "y holds NaN or None, but every source row needs a label. Drop those rows."
+            f"y holds {shown(y[missing][0])} in row {missing.argmax()}, but every source row "
+            "needs a label. Drop such rows."
         )
     try:
         classes = np.unique(y)
@@ -48,11 +50,11 @@ def find_classes(y: np.ndarray) -> np.ndarray:
             "rows without classes, use flowlayers.flow."
         )
     if len(classes) > _MANY_CLASSES and len(y) < _FEW_ROWS * len(classes):
-        warnings.warn(
+        warn(
+            "many classes",
             f"y has {len(classes)} different values in {len(y)} rows, and each counts as a class. "
             "If they are measurements, such as prices, bin them first: only classification can be "
             "adapted.",
-            stacklevel=3,
         )
     return classes
 
@@ -60,7 +62,7 @@ def find_classes(y: np.ndarray) -> np.ndarray:
 def encode(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Each label's place in `classes`. None, NaN, and −1 if it is no class, are `UNKNOWN`."""
     places = {-1: UNKNOWN, "-1": UNKNOWN} | {label: i for i, label in enumerate(classes.tolist())}
-    codes, present = np.full(len(labels), UNKNOWN, dtype=np.int64), ~_missing(labels)
+    codes, present = np.full(len(labels), UNKNOWN, dtype=np.int64), ~is_missing(labels)
     codes[present] = [places.get(label, FOREIGN) for label in labels[present].tolist()]
     return codes
 
@@ -76,10 +78,10 @@ def read_known(target_labels: Any, rows: int, classes: np.ndarray) -> tuple[np.n
     if (codes != UNKNOWN).all():
         lonely += np.delete(classes, codes[codes >= 0]).tolist()
     if lonely:
-        warnings.warn(
+        warn(
+            "labels",
             f"Only one side has the label(s) {lonely}, so source rows with them stay put, and "
             "target rows with them are left out.",
-            stacklevel=3,
         )
     return given, codes
 
@@ -89,10 +91,11 @@ def require_classes(name: str, labels: np.ndarray, bad: np.ndarray, classes: np.
     if bad.any():
         raise ValueError(
             f"{name} holds the label {labels[bad].tolist()[0]!r}, which is none of the source's "
-            f"classes, {classes.tolist()}. Check the labels' type, or drop those rows."
+            f"classes, {classes.tolist()}, in row {bad.argmax()}. Check the labels' type, or "
+            "drop such rows."
         )
 
 
-def _missing(labels: np.ndarray) -> np.ndarray:
+def is_missing(labels: np.ndarray) -> np.ndarray:
     """Where `labels` holds None, NaN or pandas' NA."""
     return np.array([not isinstance(label, str) and str(label) in _MISSING for label in labels])

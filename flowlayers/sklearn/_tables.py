@@ -1,5 +1,6 @@
 """Arrays, and the frames of pandas, polars and Arrow, read and written through narwhals."""
 
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,14 +10,21 @@ import numpy as np
 from sklearn.utils import check_array
 from torch import Tensor, bfloat16
 
-from flowlayers.sklearn._columns import TIMES, Column, kinds_of
+from flowlayers.sklearn._columns import TIMES, Column, kinds_of, row_name, shown
+from flowlayers.sklearn._strays import is_number, stray_text, text_advice
+
+_NAMELESS = re.compile(r"(Unnamed: \d+|_duplicated_\d+)?")  # what readers call a blank header cell
+_SKIP = "Have the file's reader skip the lines above the real header (skiprows in pandas)."
 
 
 def names_of(table: Any) -> list[Any] | None:
     """The names of a frame's columns; None for anything else."""
     if nw.dependencies.is_pandas_like_dataframe(table):  # Narwhals refuses a name that repeats.
         return list(table.columns)
-    frame = nw.from_native(table, pass_through=True)
+    try:
+        frame = nw.from_native(table, pass_through=True)
+    except nw.exceptions.DuplicateError as error:
+        raise type(error)(f"{error}\nThe header may be a title. {_SKIP}") from None
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("A lazy frame has no rows to read yet. Pass frame.collect().")
     return frame.columns if isinstance(frame, nw.DataFrame) else None
@@ -50,6 +58,26 @@ class Table:
     def in_pandas(self) -> bool:
         """Whether it is a frame of pandas, or of a library that follows it."""
         return self.frame is not None and self.frame.implementation.is_pandas_like()
+
+    def check_layout(self) -> None:
+        """Refuse a frame that was read with the wrong separator, or with a title for its header."""
+        if self.frame is None or any(column.kinds - {"text"} for column in self.columns):
+            return
+        (first, *others), cells = map(str, self.names), self.columns[0].cells
+        for separator in "" if others or not len(cells) else ";\t|,":
+            if separator in first and all(separator in cell for cell in cells):
+                raise ValueError(
+                    f"The table has the one column {first!r}, so its file seems to have another "
+                    f"separator. Give the file's reader {separator!r} (sep in pandas)."
+                )
+        # Under a title of one cell, pandas puts all the columns but the last into the index.
+        indexed = self.in_pandas and list(self.native.index.names)[:2] == [None, None]
+        nameless = list(filter(_NAMELESS.fullmatch, others))
+        if 2 * len(nameless) > len(others) or (indexed and not others):
+            raise ValueError(
+                f"The table's header, which starts with {first!r}, leaves most columns unnamed, so "
+                f"it seems to be a title or an empty row. {_SKIP}"
+            )
 
     def replaced(self, sources: Mapping[int, Any]) -> Any:
         """A copy of `native` with new columns at some positions, from `Column.with_cells`."""
@@ -97,29 +125,37 @@ def in_library(table: Any, library: str, untouched: Sequence[int] = ()) -> Any:
 
 def read_rows(name: str, rows: Any) -> np.ndarray:
     """`rows`, which an error calls `name`, as a matrix of finite floats."""
+    given, names = rows, names_of(rows)
     if isinstance(rows, Tensor):
         rows = (rows.float() if rows.dtype == bfloat16 else rows).numpy(force=True)
-    elif names_of(rows) is not None and len(rows):
+    elif names is not None and len(rows):
         frame = _frame(rows)
         rows = frame.to_numpy() if _one_block(frame) else _numbers(name, Table(rows))
-    array = check_array(
-        rows,
-        dtype=[np.float64, np.float32, np.float16],
-        ensure_all_finite=False,
-        ensure_2d=False,
-        allow_nd=True,
-        ensure_min_samples=0,
-        input_name=name,
-    )
+    try:
+        array = check_array(
+            rows,
+            dtype=[np.float64, np.float32, np.float16],
+            ensure_all_finite=False,
+            ensure_2d=False,
+            allow_nd=True,
+            ensure_min_samples=0,
+            input_name=name,
+        )
+    except ValueError:
+        if (cells := np.asarray(rows, dtype=object)).ndim == 2:
+            _refuse_text(name, [Column(j, column) for j, column in enumerate(cells.T)])
+        raise
     if array.ndim != 2 or not len(array):
         raise ValueError(
             f"{name} must have shape (rows, columns), with at least one row; got {array.shape}. "
             f"Reshape your data: for one column or images, pass {name}.reshape(len({name}), -1)."
         )
     if not np.isfinite(array).all():
+        row, j = np.argwhere(~np.isfinite(array))[0].tolist()
         raise ValueError(
-            f"{name} must be finite, but row {np.isfinite(array).all(1).argmin()} holds NaN or "
-            "infinity. Drop such rows, or fill them with FlowImputer."
+            f"{name} must be finite, but {row_name(row, given)} holds {shown(array[row, j])} "
+            f"in column {names[j] if names else j!r}. Drop such rows, or make such cells NaN for "
+            "FlowImputer to fill."
         )
     return array
 
@@ -183,12 +219,24 @@ def _array(table: Any) -> np.ndarray:
     return array
 
 
+def _refuse_text(name: str, columns: list[Column]) -> None:
+    """Quote the first cell of `columns` that is no number, if there is one."""
+    for column in columns:
+        if texts := stray_text(column) or [c for c in column.cells if not is_number(c)]:
+            raise ValueError(
+                f"{name} must hold numbers, but its column {column.name!r} holds "
+                f"{column.find(texts[0])}. {text_advice(texts[0])}"
+            ) from None
+
+
 def _numbers(name: str, table: Table) -> np.ndarray:
     """A frame of numbers as floats, with NaN in its gaps."""
     allowed = {"number", "boolean", "sparse"}
     allowed |= set() if table.in_pandas else TIMES
     if unfit := [c for c in table.columns if c.is_category or not c.kinds <= allowed]:
-        found = ", ".join(f"{column.name!r} ({column.dtype})" for column in unfit)
+        table.check_layout()
+        _refuse_text(name, [column for column in unfit if stray_text(column)])
+        found = ", ".join(f"{c.name!r} ({c.dtype}: {c.quote(int(c.gaps.argmin()))})" for c in unfit)
         raise ValueError(
             f"{name} must hold numbers, but has the column(s) {found}. Encode or drop them."
         )

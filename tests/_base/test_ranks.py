@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -12,7 +13,8 @@ import torch
 import torch.distributed as dist
 
 import flowlayers as fl
-from flowlayers._base import ranks as exchange
+from flowlayers._base.gathering import gather_samples
+from flowlayers._base.ranks import Ranks, carrier
 
 
 def check_exchanges(rank, ranks):
@@ -20,15 +22,15 @@ def check_exchanges(rank, ranks):
     ours = torch.full((rank + 1, 2), float(rank))
     sample = fl.Samples(ours, labels=ours[:, 0].long(), context=-ours[:, :1])
     with torch.profiler.profile() as profile:
-        whole, _ = exchange.gather_samples("x", lambda: sample, ours.device, ranks=ranks)
+        whole, _ = gather_samples("x", sample, replace(ranks, device=ours.device))
     # One report, and then the points, the labels and the context.
     assert sum(e.name == "c10d::allgather_" for e in profile.events()) == 4 * (rank != 1)
     assert whole.labels.tolist() == [member for member in members for _ in range(member + 1)]
     assert torch.equal(whole.context, -whole.points[:, :1])
-    assert exchange.broadcast(ours[0], copy.deepcopy(ranks))[0] == members[0]
-    assert exchange.mean_over_ranks(ours[0], ranks)[0] == 1
+    assert copy.deepcopy(ranks).broadcast(ours[0])[0] == members[0]
+    assert ranks.all_reduce(ours[0])[0][0] == ranks.size
     with pytest.raises(RuntimeError, match="no pickle can hold"):
-        exchange.world_size(pickle.loads(pickle.dumps(ranks)))
+        pickle.loads(pickle.dumps(ranks)).shares(5)
 
 
 class Views(torch.nn.Module):
@@ -55,26 +57,30 @@ def check_errors(rank):
     class Local(RuntimeError):
         pass
 
-    def work():
+    cpu = torch.device("cpu")
+    with (
+        pytest.raises(RuntimeError, match="On rank 2: out of memory"),
+        Ranks(True).guarded(cpu) as ranks,
+    ):
         if rank == 2:
             raise Local("out of memory")
-
-    with pytest.raises(RuntimeError, match="On rank 2: out of memory"):
-        exchange.together(work)
-    with pytest.raises(ValueError, match="ranks disagree"):
-        exchange.gather_samples("x", lambda: fl.Samples(torch.ones(2, 1 + rank)), "cpu")
+        with ranks.guarded(cpu) as inner:
+            inner.all_reduce(torch.ones(1))
+    with pytest.raises(ValueError, match="ranks disagree"), Ranks(True).guarded(cpu) as ranks:
+        gather_samples("x", fl.Samples(torch.ones(2, 1 + rank)), ranks)
 
 
 def work(rank, folder):
     options = {"rank": rank, "world_size": 3, "timeout": timedelta(seconds=120)}
     dist.init_process_group("gloo", f"file://{folder}/meeting", **options)
     group = [dist.new_group([0, 2]), dist.new_group([1])][rank % 2]
-    check_exchanges(rank, exchange.ranks_of(True, group))
+    check_exchanges(rank, Ranks.of(True, group))
     check_loss(rank, group)
     check_errors(rank)
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_groups_keep_to_themselves_and_errors_reach_everyone(tmp_path):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
     command = [sys.executable, __file__, tmp_path]
@@ -91,8 +97,13 @@ def test_groups_keep_to_themselves_and_errors_reach_everyone(tmp_path):
     ],
 )
 def test_a_tensor_travels_on_a_device_that_the_back_end_serves(backends, given, used):
-    assert exchange.carrier(backends, torch.device(given)).type == used
+    assert carrier(backends, torch.device(given)).type == used
 
 
 if __name__ == "__main__":
     torch.multiprocessing.spawn(work, (sys.argv[1],), 3)
+
+
+def test_reports_travel_from_the_rows_card_and_not_the_current_one():
+    card = torch.device("cuda", 3)
+    assert carrier("cuda:nccl", torch.device("cpu"), card) == card

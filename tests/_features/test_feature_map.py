@@ -94,7 +94,7 @@ def test_samples_of_one_distribution_keep_no_divergence():
 
 def test_units_offsets_and_row_order_change_nothing(x, y):
     expected, units = fitted(x, y).basis, torch.tensor([1e-6, 1.0, 1e6, 30.0])
-    assert angle(fitted(x.flip(0) + 1e4, y.flip(0) + 1e4).basis, expected) < 1
+    assert angle(fitted(x.flip(0).double() + 1e4, y.flip(0).double() + 1e4).basis, expected) < 1
     assert angle(expected, fitted(x * units, y * units).basis * units[:, None]) < 1
 
 

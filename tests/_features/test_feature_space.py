@@ -88,10 +88,11 @@ def test_a_proximal_step_is_damped_least_squares(x, y, width, tolerance):
     assert error < tolerance
 
 
-def test_only_the_plane_moves_and_it_arrives():
+def test_only_the_plane_moves_and_the_affine_start_brings_it_there():
     x, y = noise(300, 8, seed=1), 3 + noise(300, 8, seed=2) / 2
     plane = fl.DensityRatioPreservingMap(8, 2).requires_grad_(False)
-    moved = fl.flow(x, y, fl.FeatureSpace(None, plane), steps=15)
+    with pytest.warns(fl.FlowWarning, match="never fitted"):
+        moved = fl.flow(x, y, fl.FeatureSpace(None, plane), steps=15)
     assert_close(moved - x, plane(moved - x) @ plane.basis.T, atol=1e-5, rtol=0)
     assert_close(plane(moved).mean(0), plane(y).mean(0), atol=0.05, rtol=0)
     assert_close(plane(moved).std(0), plane(y).std(0), atol=0.05, rtol=0)
@@ -228,7 +229,7 @@ def test_copies_and_conversions_agree(make, x, y):
         assert fl.flow(x.to(dtype), y, twin, steps=1).dtype == dtype
 
 
-def test_refitting_lets_one_direction_fix_three():
+def test_refitting_lets_the_affine_start_fix_three_directions_with_one():
     x, y = noise(300, 5, seed=1), noise(300, 5, seed=2) * torch.tensor([0.2, 3, 1, 1, 1])
     y[:, 2] += 4
 

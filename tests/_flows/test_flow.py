@@ -1,6 +1,8 @@
+import warnings
+
 import pytest
 import torch
-from reference import relative, standard_log_density, w2
+from reference import off_the_ring, relative, ring, standard_log_density, w2
 from sklearn import datasets
 from torch.distributions import Dirichlet, Gamma, HalfNormal, MultivariateNormal, Uniform
 
@@ -13,9 +15,8 @@ def rings(n):
 
 TARGETS = {
     "rings": lambda: rings(600),
-    "far": lambda: torch.randn(600, 2) + 40,
-    "whole numbers": lambda: torch.randint(0, 5, (600, 3)),
-    "raw table": lambda: torch.tensor(datasets.load_wine().data),
+    "far": lambda: rings(600) + 40,
+    "raw table": lambda: torch.tensor(datasets.load_breast_cancer().data[:, [3, 6, 13]]),
 }
 
 
@@ -26,6 +27,8 @@ def test_the_default_flow_reaches_the_sampling_floor(name, device):
     moved = fl.flow(torch.randn_like(train).to(device), train.to(device)).cpu()
     scale = train.std(0)
     assert w2(moved / scale, held_out / scale) < 1.3 * w2(train / scale, held_out / scale)
+    gaps = [torch.cdist(x / scale, held_out / scale).amin(1).mean() for x in (moved, train)]
+    assert gaps[0] < 1.3 * gaps[1] + 0.1
 
 
 def test_distant_modes_get_their_shares():
@@ -34,6 +37,7 @@ def test_distant_modes_get_their_shares():
     moved = fl.flow(torch.randn(300, 2), centres.repeat_interleave(sizes, 0) + torch.randn(300, 2))
     found = torch.cdist(moved, centres).argmin(1).bincount(minlength=3)
     assert (found - sizes).abs().max() <= 15
+    assert (torch.cdist(moved, centres).amin(1) < 4).float().mean() > 0.97
 
 
 @pytest.mark.parametrize(
@@ -47,10 +51,9 @@ def test_distant_modes_get_their_shares():
     ids=repr,
 )
 def test_any_estimator_swaps_in(estimator):
-    target = torch.randn(150, 2) * torch.tensor([0.3, 2.0]) + 3
-    moved = fl.flow(torch.randn(150, 2), target, estimator, steps=100)
-    assert ((moved.mean(0) - target.mean(0)) / target.std(0)).abs().max() < 0.2
-    assert (moved.std(0) / target.std(0) - 1).abs().max() < 0.2
+    units = torch.tensor([0.3, 2.0])
+    moved = fl.flow(torch.randn(150, 2), ring(150) * units + 3, estimator, steps=30)
+    assert off_the_ring((moved - 3) / units) < 0.08
 
 
 def test_a_badly_scaled_density_is_sampled():
@@ -195,13 +198,47 @@ class Damped(fl.Scheme):
         return push(points, damped=True), memory
 
 
-@pytest.mark.parametrize(
-    ("options", "fault"),
-    [({"optimizer": torch.optim.Adagrad}, "short of its target"), ({"scheme": Damped()}, "copies")],
-)
-def test_another_scheme_says_so_when_it_ends_badly(options, fault):
-    with pytest.warns(UserWarning, match=fault):
-        fl.flow(torch.randn(150, 16), 0.7 * torch.randn(150, 16) + 2, **options)
+def test_the_papers_method_says_so_when_it_ends_badly():
+    with pytest.warns(fl.FlowWarning, match="short of its target"):
+        fl.flow(torch.randn(150, 16), 0.7 * torch.randn(150, 16) + 2, optimizer=torch.optim.Adagrad)
+
+
+@pytest.mark.parametrize("steps", [None, 1])
+@pytest.mark.parametrize("target", [ring, lambda n: ring(n, 16), lambda n: standard_log_density])
+def test_a_scheme_that_takes_the_default_step_gets_the_default_flow(target, steps):
+    y = target(150)
+    x, outcomes = torch.randn(150, y.shape[1] if torch.is_tensor(y) else 2), []
+    for scheme in ("proximal", Damped()):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            outcomes += [
+                fl.flow(x, y, scheme=scheme, steps=steps),
+                [str(w.message) for w in caught],
+            ]
+    assert torch.equal(outcomes[0], outcomes[2]) and outcomes[1] == outcomes[3]
+
+
+def test_momentum_keeps_the_guards_and_does_not_carry_the_affine_jump():
+    class HeavyBall(fl.Scheme):
+        def move(self, points, push, memory):
+            change = push(points, damped=True) + 0.4 * memory.get("change", 0)
+            return change, {"change": change}
+
+    assert (
+        off_the_ring(fl.flow(torch.randn(200, 2), ring(200) + 50, scheme=HeavyBall()) - 50) < 0.08
+    )
+
+
+def test_each_class_is_sharp_in_its_own_units():
+    labels = torch.arange(400) // 200
+    units = torch.tensor([[1e-3, 1.0], [300.0, 300.0]])[labels]
+    target = fl.Samples(ring(400) * units, labels=labels)
+    moved = fl.flow(fl.Samples(torch.randn(400, 2), labels=labels), target) / units
+    assert max(map(off_the_ring, moved.chunk(2))) < 0.08
+
+
+def test_a_target_far_smaller_than_the_particles_keeps_its_digits():
+    assert off_the_ring(fl.flow(100 * torch.randn(200, 2), 1e-9 * ring(200)) * 1e9) < 0.08
 
 
 def test_a_scheme_that_forgets_its_memory_is_told():

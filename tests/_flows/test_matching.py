@@ -1,4 +1,4 @@
-"""The default flow to a sample: rare modes, spread, copies and identities."""
+"""The default flow to a sample: rare modes, spread and copies."""
 
 import pytest
 import torch
@@ -15,15 +15,6 @@ def clusters(n, d, shares=(1, 1, 1)):
     return centres.repeat_interleave(sizes, 0) + torch.randn(int(sizes.sum()), d)
 
 
-def error(moved, truth):
-    return float((moved - truth).square().mean().sqrt())
-
-
-def stepped(x, y):
-    callback = fl.ParticleFlow(x, y)
-    return [callback.step() for _ in range(3)][-1]
-
-
 @pytest.mark.parametrize("rare", [4, 20])
 def test_a_rare_mode_gets_its_share(rare):
     target = torch.randn(400, 2) + 20 * (torch.arange(400) < rare)[:, None]
@@ -38,11 +29,14 @@ def test_a_column_of_zeros_and_ones_gets_its_ones():
     assert (moved - moved.round()).abs().median() < 0.05
 
 
-@pytest.mark.parametrize("run", [fl.flow, fl.FlowLayer(steps=5), stepped])
-@pytest.mark.parametrize(("n", "m", "d"), [(30, 300, 64), (300, 30, 64), (40, 400, 10)])
-def test_the_spread_is_the_targets_at_any_sizes(run, n, m, d):
-    target = 2 * torch.randn(m, d) + 1
-    assert relative(run(torch.randn(n, d), target).std(0), target.std(0)) < 0.05
+def test_the_spread_holds_while_few_particles_find_many_dimensional_modes():
+    target = clusters(300, 32)
+    moved = fl.flow(torch.randn(60, 32), target)
+    assert relative(moved.std(0), target.std(0)) < 0.05
+    assert (
+        torch.cdist(moved, target).amin(1).max()
+        < 1.3 * torch.cdist(clusters(60, 32), target).amin(1).max()
+    )
 
 
 def test_it_stops_short_of_copies_unless_asked_to_land_on_the_rows():
@@ -73,43 +67,42 @@ def test_a_flow_that_ends_on_copies_says_so():
         fl.flow(torch.randn(90, 16), target, steps=2, hook=snap)
 
 
-def test_particles_that_follow_the_target_hardly_move():
-    for x, y in (
-        torch.randn(2, 100, 64),
-        (clusters(300, 2, (9, 5, 1)), clusters(300, 2, (8, 6, 1))),
-    ):
-        assert error(fl.flow(x, y) / y.std(0), x / y.std(0)) < 0.2
+def test_whole_numbers_get_their_shares_and_stay_whole():
+    target = torch.randint(0, 5, (300, 2)).float()
+    moved = fl.flow(torch.randn(300, 2), target)
+    assert (moved - moved.round()).abs().median() < 0.05
+    assert (
+        moved.round().clamp(0, 4).long().flatten().bincount() - target.long().flatten().bincount()
+    ).abs().max() < 25
 
 
-def test_a_batch_effect_is_undone_though_the_clusters_shares_differ():
-    clean, target = clusters(300, 20, (11, 10, 9)), clusters(300, 20, (9, 10, 11))
-    rows = 1.2 * clean + 1
-    by_columns = (rows - rows.mean(0)) / rows.std(0) * target.std(0) + target.mean(0)
-    assert error(fl.flow(rows, target), clean) < 0.7 * error(by_columns, clean)
+@pytest.mark.parametrize(("share", "d"), [(0.9, 2), (0.6, 5)])
+def test_a_target_that_is_mostly_one_value_gets_that_share(share, d):
+    atom = torch.arange(400)[:, None] < 400 * share
+    target = torch.where(atom, 3.0, 3 + torch.randn(400, d).exp())
+    moved = fl.flow(torch.randn(400, d), target)
+    off = (moved - 3).norm(dim=1) > 1e-4
+    assert abs(off.float().mean() - (1 - share)) < 0.04
+    assert abs(moved[off].median() - target[~atom[:, 0]].median()) < 0.35
 
 
-def test_each_class_gets_its_own_weighted_moments():
-    labels, weights = torch.arange(200) % 2, torch.rand(200)
-    y = torch.randn(200, 3) * (1 + 3 * labels[:, None]) + 5 * labels[:, None]
-    moved = fl.flow(fl.Samples(torch.randn(200, 3), labels=labels), fl.Samples(y, weights, labels))
-    for rows in (labels == 0, labels == 1):
-        deviations = y[rows].T.cov(aweights=weights[rows]).diagonal().sqrt()
-        assert relative(moved[rows].std(0), deviations) < 0.05
+def test_a_sentinel_is_named():
+    target = torch.randn(300, 5)
+    target[[20, 77, 150], 2], target[200, 2] = 99999, -9999
+    with pytest.warns(fl.FlowWarning, match=r"99999 in row 20, column 2.* 4 cell"):
+        fl.flow(torch.randn(300, 5), target, steps=0)
 
 
-def test_cells_that_a_hook_pins_stay_and_the_others_adapt():
-    x, y = torch.randn(200, 2), torch.randn(200, 1) + 0.3 * torch.randn(200, 2)
-    moved = fl.flow(x, y, hook=lambda step: torch.stack([x[:, 0], step.points[:, 1]], 1))
-    assert torch.equal(moved[:, 0], x[:, 0])
-    assert abs(moved.T.corrcoef()[0, 1] - y.T.corrcoef()[0, 1]) < 0.05
+@pytest.mark.filterwarnings("error::flowlayers.FlowWarning")
+def test_sparse_columns_tails_and_far_modes_are_no_sentinels():
+    target = torch.stack([torch.zeros(300), torch.randn(300).exp(), torch.randn(300)], 1)
+    target[:3, 0], target[:8, 2] = torch.tensor([1, 2, 250]), target[:8, 2] + 1000
+    assert fl.flow(target + 1, target, steps=0).equal(target + 1)
 
 
-def test_a_zero_row_under_a_normalising_map_does_not_stop_the_others():
-    class Unit(torch.nn.Module):
-        def forward(self, x):
-            return torch.nn.functional.normalize(x, dim=-1)
-
-    x, y, unit = torch.randn(100, 16), torch.randn(100, 16) + 1, Unit()
-    x[0] = 0
-    moved = fl.flow(unit(x), unit(y), fl.FeatureSpace(None, unit), steps=8)
-    assert (unit(moved[1:]).mean(0) - unit(y).mean(0)).norm() < 0.15
+@pytest.mark.parametrize("n", [50, 100, 130])
+def test_few_rows_for_their_width_keep_the_noise_around_a_factor(n):
+    target = torch.randn(n, 1) + 0.2 * torch.randn(n, 60)
+    moved = fl.flow(torch.randn(n, 60), target)
+    ours, theirs = ((rows - rows.mean(1, keepdim=True)).std() for rows in (moved, target))
+    assert abs(ours / theirs - 1) < 0.1

@@ -14,6 +14,7 @@ from flowlayers._ops.pairs import Queries, Rows
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="no C++ compiler")
 @pytest.mark.filterwarnings("error:backend='compiled'")
+@pytest.mark.slow
 def test_it_matches_the_dense_result_and_compiles_once(device):
     graphs = [counters["stats"]["unique_graphs"]]
     for n, m, scale in [(300, 500, 1.0), (1, 1, 1.0), (2, 2049, 3.0), (77, 3071, 0.1)]:

@@ -23,10 +23,10 @@ def traceless(matrix):
 
 def test_the_products_are_those_of_the_written_out_tensors():
     points, masses = torch.randn(900, 3).double(), torch.randn(900).double()  # two tiles
-    total, results = 0, hermite_products(points, masses)
+    total, results = 0, hermite_products(points, masses, points, masses)
     for order in (1, 2, 3, 4):
         terms = masses[:, None, None] * torch.func.vmap(hermite_tensor, (0, None))(points, order)
         pairs = terms.sum(0) @ terms.sum(0).T - (terms @ terms.mT).sum(0)
         total = total + pairs / math.factorial(order - 1)
-        if order > 1:
-            assert_close(traceless(results[order - 2]), traceless(total))
+        if order > 2:
+            assert_close(traceless(results[order - 3]), traceless(total))

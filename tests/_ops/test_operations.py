@@ -116,6 +116,11 @@ def test_batches_weights_labels_and_left_out_pairs(backend, use, d):
     compare(*backend, USES[use], (2, 3, 30, d), extras=True)
 
 
+@pytest.mark.parametrize("use", ["moments", "solve", "backward_kl", "hellinger"])
+def test_rows_too_wide_for_the_registers(backend, use):
+    compare(*backend, USES[use], (2, 3, 30, 130), extras=True)
+
+
 @pytest.mark.parametrize("use", ["moments", "solve", "backward_kl"])
 @pytest.mark.parametrize("d", [2, 6])
 def test_modes_many_bandwidths_apart(backend, use, d):
@@ -137,22 +142,24 @@ def test_formed_covariances(backend, apart):
 
 def edges():
     """Each kernel's tile shapes, with one row too few or too many on each side."""
-    passes = pytest.importorskip("flowlayers._ops.backends.triton.passes")
-    uses = {"moments": "moments", "fit": "backward_kl", "linked": "product", "gradients": "solve"}
-    for index, shape in enumerate(passes.shapes()):
-        (width, tall, long), name = shape.constants, shape.kernel.fn.__name__
-        excess = (1, 0, -1)[index % 3]
-        many = shape != passes.shape_of(name, width, False, name in ("moments", "fit"))
-        d = width - (width > 4 and excess > 0)
+    variants = pytest.importorskip("flowlayers._ops.backends.triton.variants")
+    uses = {"fit": "backward_kl", "linked": "product", "gradients": "moments"}
+    cases = {
+        variants.variant_for(job, width, many)[-1]: (job, many)
+        for many in (True, False)
+        for job in variants.JOBS
+        for width in (*variants.NARROW, *variants.WIDTHS)
+    }
+    for index, (shape, (job, many)) in enumerate(cases.items()):
+        (width, tall, long), excess = shape.constants, (1, 0, -1)[index % 3]
+        sizes = 1, tall + excess, long + (excess or 1), width - (width > 4 and excess > 0)
+        marks = [pytest.mark.slow] if job == "fit" and width >= 32 else []
         yield pytest.param(
-            uses[name],
-            (1, tall + excess, long + (excess or 1), d),
-            many,
-            id=f"{name}{shape.constants}",
+            uses.get(job, job), sizes, many, id=f"{job}{shape.constants}", marks=marks
         )
 
 
 @pytest.mark.parametrize(("use", "shape", "many"), list(edges()))
 def test_sizes_around_a_tiles_edge(use, shape, many, triton_device, monkeypatch):
-    monkeypatch.setattr("flowlayers._ops.backends.triton.passes.MANY", 0 if many else 2**30)
+    monkeypatch.setattr("flowlayers._ops.backends.triton.variants.MANY", 0 if many else 2**30)
     compare("triton", triton_device, USES[use], shape)

@@ -93,3 +93,54 @@ def test_a_score_gets_the_flow_alone_with_the_jacobian():
             gamma, {"rate": torch.rand(100) + 1}, constraints.positive, max_gradients=100
         )
     assert result.samples["rate"].mean() == pytest.approx(3, abs=0.15)
+
+
+def counted_process(dtype):
+    """A Gaussian process with next to no noise, and a list that grows with each call of it."""
+    calls, grid = [], torch.linspace(0, 3, 9, dtype=dtype)
+
+    def log_density(v):
+        calls.append(1)
+        kernel = (-(grid[:, None] - grid).square() / (2 * v[:, :1, None].exp() ** 2)).exp()
+        factor = torch.linalg.cholesky(kernel + 1e-10 * torch.eye(9, dtype=dtype))
+        misfit = (factor @ v[:, 1:, None] - 0.5).square().sum((1, 2))
+        return -misfit - 10 * (v[:, 0] - 0.3) ** 2 - v[:, 1:].square().sum(1) / 2
+
+    return log_density, calls
+
+
+@pytest.mark.parametrize("budget", [40, 700])
+def test_failed_factorisations_count_against_the_budget(budget):
+    log_density, calls = counted_process(torch.float32)
+    with pytest.warns(fl.FlowWarning, match=r"reliable\. A factorisation [^.]* float64"):
+        result = fl.posterior(log_density, 0.3 * torch.randn(120, 10), max_gradients=budget)
+    assert len(calls) == result.diagnostics.gradients < budget + 30
+    assert list(result.diagnostics.problems) == ["rounding"] and result.samples.isfinite().all()
+
+
+def test_float64_is_a_way_out_of_failed_factorisations():
+    log_density, _ = counted_process(torch.float64)
+    assert fl.posterior(log_density, 0.3 * torch.randn(120, 10).double()).reliable
+
+
+def test_a_factorisation_that_fails_everywhere_names_float64():
+    log_density, calls = counted_process(torch.float32)
+    with pytest.raises(ValueError, match="float64"):
+        fl.posterior(log_density, 0.1 * torch.randn(500, 10) + 3, max_gradients=60)
+    assert len(calls) == 60
+
+
+@pytest.mark.parametrize(
+    ("target", "cause"),
+    [
+        (lambda x: 2 * x[:, 1] - x[:, 0].square(), "drifting"),
+        (lambda x: -(x.sum(1) - 4).square(), "drifting"),
+        (td.StudentT(0.8), "imprecise"),
+    ],
+    ids=["a slope without end", "only a sum is known", "heavy tails"],
+)
+def test_the_main_cause_comes_first(target, cause):
+    with pytest.warns(fl.FlowWarning) as caught:
+        problems = fl.posterior(target, torch.randn(150, 2), max_gradients=900).diagnostics.problems
+    assert next(iter(problems)) == cause
+    assert f"not reliable. {problems[cause]}" in str(caught[-1].message)

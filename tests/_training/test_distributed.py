@@ -26,6 +26,7 @@ def alone(tmp_path_factory):
 
 
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
+@pytest.mark.slow
 def test_two_ranks_give_the_results_of_one(strategy, alone, tmp_path):
     result = launch(strategy, tmp_path)
     assert result.returncode == 0, result.stderr
@@ -34,6 +35,7 @@ def test_two_ranks_give_the_results_of_one(strategy, alone, tmp_path):
     torch.testing.assert_close((second, parent), (first, first["particles"]), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_killed_rank_leaves_a_checkpoint_that_resumes_on_one_process(alone, tmp_path):
     assert launch("ddp", tmp_path, "kill").returncode != 0
     (checkpoint,) = tmp_path.glob("*.ckpt")

@@ -51,7 +51,7 @@ def test_a_run_that_stops_too_early_says_so():
         fit(Holder(120), Stop(2), max_epochs=1000)
 
 
-def test_it_follows_a_drifting_target_at_the_right_spread():
+def test_the_affine_start_follows_a_drifting_target_at_the_right_spread():
     flow = fl.ParticleFlow(noise(100, 4))
     for step in range(150):
         points = flow.step(torch.randn(64, 4) + 0.02 * step)
@@ -65,11 +65,11 @@ def test_a_class_that_is_done_follows_the_drift_while_another_anneals():
     for step in range(80):
         rows = torch.randn(128, 2) + 8 * labels[:, None] * torch.randn(128, 1).sign() + 0.1 * step
         points = flow.step(fl.Samples(rows, labels=labels))
-    assert flow.particles.record.state.match.phase == "anneal"
+    assert flow.particles.record.state.own.phase == "anneal"
     assert (points[labels == 0].mean(0) - 0.1 * step).abs().max() < 1
 
 
-def test_a_sorted_data_set_is_not_taken_for_drift():
+def test_the_affine_start_takes_no_sorted_data_set_for_drift():
     flow, rows = fl.ParticleFlow(noise(50, 2)), noise(200, 2)
     for batch in 6 * rows[rows[:, 0].argsort()].split(40):
         points = flow.step(batch)
@@ -112,3 +112,12 @@ def test_pictures_suit_the_particles():
     axes = picture(labelled, labelled, "", images=False).axes[0]
     assert [text.get_text() for text in axes.get_legend().texts] == [f"class {i}" for i in range(3)]
     assert len({tuple(dots.get_facecolor()[0, :3]) for dots in axes.collections}) == 3
+
+
+@pytest.mark.parametrize("copies", [1, 40])
+def test_a_row_in_every_batch_does_not_hide_the_drift(copies):
+    flow = fl.ParticleFlow(noise(100, 4))
+    for step in range(100):
+        rows = torch.cat([torch.randn(64, 4) + 0.05 * step, torch.ones(copies, 4)])
+        points = flow.step(rows)
+    assert (points.mean(0) - rows.mean(0)).abs().max() < 0.5

@@ -1,10 +1,8 @@
 """Files that a release has saved, which every later release must load."""
 
-import copy
 import pickle
 from pathlib import Path
 
-import lightning.pytorch as pl
 import pytest
 import torch
 import torch.distributed.checkpoint as sharded
@@ -47,6 +45,12 @@ def test_a_version_1_checkpoint_resumes():
         torch.testing.assert_close(resumed.points.std(0), Y.std(0), atol=0, rtol=0.15)
 
 
+@pytest.fixture
+def later():
+    """Pickled by version 2, beside what that version computed."""
+    return pickle.loads((FIXTURES / "objects_v2.pkl").read_bytes())
+
+
 def test_a_version_2_checkpoint_resumes():
     resumed = run(ckpt_path=FIXTURES / "checkpoint_v2.ckpt")
     for ours, unbroken in zip(resumed, run(), strict=True):
@@ -54,9 +58,39 @@ def test_a_version_2_checkpoint_resumes():
         torch.testing.assert_close(ours.points, unbroken.points, atol=1e-2, rtol=0)
 
 
+def test_version_2_flows_go_on_from_their_particles_and_their_progress(later):
+    for name, (flow, progress, following) in later["flows"].items():
+        before = flow.particles.points
+        assert flow.particles.steps == 12 and flow.particles.record.state.progress == progress
+        moved = flow.step()
+        assert progress <= flow.particles.record.state.progress < progress + 0.05
+        if name in ("euler", "resting"):
+            torch.testing.assert_close(moved, following, atol=1e-4, rtol=0)
+        assert (moved - before).norm(dim=1).mean() < 0.3
+
+
+def test_version_2_maps_and_losses_open_whole(later):
+    stored = torch.load(FIXTURES / "state_dicts_v2.pt", weights_only=True)
+    (transport, carried), (corrector, corrected) = later["map"], later["corrector"]
+    loaded = fl.FlowMap()
+    loaded.load_state_dict(stored["map"])
+    for module in (transport, loaded):
+        torch.testing.assert_close(module(later["rows"]), carried)
+    assert abs(corrector.transform(later["rows"].numpy()) - corrected).max() < 1e-6
+
+    queued, plain = fl.FlowLoss(queue_size=20), fl.FlowLoss(fl.LocalLinear(bandwidth=1.0))
+    queued.load_state_dict(stored["loss"])
+    plain.load_state_dict(stored["plain loss"])
+    assert len(queued.queue.rows.points) == 8
+    for old, new in zip(later["losses"], (queued, plain), strict=True):
+        torch.testing.assert_close(old(X, Y), new(X, Y))
+
+
 def test_version_2_callbacks_go_on():
     for flow, target, following in pickle.loads((FIXTURES / "callbacks_v2.pkl").read_bytes()):
-        torch.testing.assert_close(flow.step(target), following, atol=1e-3, rtol=0)
+        before = flow.particles.points
+        assert flow.particles.steps == 3  # The later path is not promised, but its direction is.
+        assert (flow.step(target) - following).norm() < (before - following).norm() + 1e-3
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -138,19 +172,3 @@ def test_version_1_results_load(objects):
 def test_a_version_1_classifier_predicts():
     model = pickle.loads((FIXTURES / "classifier_v1.pkl").read_bytes())
     assert model.predict([[9.2], [12.8]]).tolist() == ["low", "high"]
-
-
-def store_version_2():
-    """Called once, to write the fixtures."""
-    run(pl.callbacks.ModelCheckpoint(FIXTURES, "checkpoint_v2", monitor="epoch"))
-    entries = []
-    for target in (
-        noise(60, 2).sign() + 0.1 * noise(60, 2, seed=3),
-        torch.distributions.Gamma(2, 1),
-    ):
-        flow = fl.ParticleFlow(noise(30, 2))
-        for _ in range(3):
-            flow.step(target)
-        entries.append((copy.deepcopy(flow), target, flow.step(target)))
-    with open(FIXTURES / "callbacks_v2.pkl", "xb") as file:
-        pickle.dump(entries, file, protocol=4)

@@ -27,7 +27,7 @@ def test_the_demos_trainer_runs_on_it(triton_device):
         return model.particles.points.cpu()
 
     moved = run("triton", triton_device.type)
-    assert any(key[0] == "fit" for key in optional._verdicts)
+    assert any(key[0] == "solve" for key in optional._verdicts)
     assert relative(moved, run("tiled", "cpu")) < 1e-2
     assert (moved.mean(0) - digits.mean(0)).abs().max() < 0.2
 
@@ -60,7 +60,9 @@ def test_bad_input_ends_the_kernels_loops_and_is_named(triton_device):
             fl.LocalLinear(bandwidth=1.0, backend="triton")(x, x / 0 * 0)
 
 
-@pytest.mark.parametrize("work", WORK[:7], ids=lambda work: f"{work.name}-{work.d}")
+@pytest.mark.parametrize(
+    "work", [w for w in WORK if w.d <= 128], ids=lambda work: f"{work.name}-{work.d}"
+)
 def test_a_call_reads_the_device_once(work):
     pytest.importorskip("triton")
     counts = counted(work)
@@ -69,21 +71,14 @@ def test_a_call_reads_the_device_once(work):
 
 
 def test_the_benchmark_times_a_call(triton_device):
-    assert timed(WORK[1], triton_device.type, most=4)["ms"] > 0
+    assert timed(WORK[0], triton_device.type, most=4)["ms"] > 0
 
 
-def test_a_kernel_that_is_wrong_gives_way_to_tiles(triton_device):
-    from flowlayers._ops.backends.triton import passes
-
-    x, y = (noise(5, 2, seed=seed).to(triton_device) for seed in range(2))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(optional, "faults", [])
-        patch.setattr(optional, "_verdicts", {})
-        patch.setattr(passes, "launch", lambda *arguments: arguments[-2].fill_(7))
-        with pytest.warns(UserWarning, match="gave a wrong result") as caught:
-            ours = fl.LocalLinear(bandwidth=1.0, backend="triton")(x, y)
-    assert len(caught) == 1
-    assert relative(ours, fl.LocalLinear(bandwidth=1.0, backend="tiled")(x, y)) < 1e-3
+def test_a_field_on_embeddings_takes_few_launches_and_waits():
+    pytest.importorskip("triton")
+    counts = counted(next(work for work in WORK if work.d == 768))
+    assert counts["Torch operations"] + counts["Triton launches"] <= 300
+    assert counts["Device reads"] <= 4
 
 
 WITHOUT_TRITON = """

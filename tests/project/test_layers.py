@@ -13,11 +13,11 @@ LAYERS = [
     ["_estimators"],
     ["_features"],
     ["_flows"],
-    ["_posterior"],
+    ["_posterior", "_map", "_loss"],
     ["_training", "metrics", "plots"],
     ["_applications"],
     ["sklearn"],
-    ["__init__"],
+    ["__init__", "_aliases"],
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
@@ -46,6 +46,13 @@ def test_imports_point_downwards():
         if HEIGHT[other] > HEIGHT[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
     ]
     assert upwards == []
+
+
+def test_the_three_products_do_not_import_each_other():
+    products = {"_posterior", "_map", "_loss"}
+    for name in products:
+        sources = (path.read_text(encoding="utf-8") for path in (PACKAGE / name).glob("*.py"))
+        assert {other for source in sources for other in imported(source)} & products == {name}
 
 
 WITHOUT_EXTRAS = """

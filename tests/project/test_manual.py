@@ -14,7 +14,17 @@ from benchmarks import tables
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MANY_DEVICES = ROOT / "examples" / "many_devices.py"
-EXTRAS = ("jsonargparse", "matplotlib", "mlxtend", "narwhals", "ot", "pandas", "pyro", "sklearn")
+EXTRAS = (
+    "jsonargparse",
+    "matplotlib",
+    "mlxtend",
+    "narwhals",
+    "ot",
+    "pandas",
+    "pyro",
+    "sklearn",
+    "transformers",
+)
 EXAMPLES = [
     path
     for path in sorted(ROOT.glob("examples/**/*.py"))
@@ -22,6 +32,7 @@ EXAMPLES = [
 ]
 
 
+@pytest.mark.filterwarnings("error::flowlayers.FlowWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_a_page_runs_and_its_links_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -55,6 +66,7 @@ def test_an_example_runs(example, tmp_path, monkeypatch, capsys):
     assert not re.search(r"\bnan\b", printed)
 
 
+@pytest.mark.slow
 def test_the_example_for_many_devices_runs_on_two_processes(tmp_path):
     pytest.importorskip("jsonargparse")
     command = [sys.executable, MANY_DEVICES, "fit", "--config", MANY_DEVICES.with_suffix(".yaml")]

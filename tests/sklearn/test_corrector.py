@@ -52,3 +52,19 @@ def test_rows_of_no_weight_do_not_count():
     batch = np.concatenate([2 * reference, reference + 50])
     corrector = FlowCorrector().fit(batch, target=reference, weights=np.arange(200) < 100)
     assert np.allclose(corrector.transform(2 * reference), reference, atol=0.01)
+
+
+def test_labels_on_both_sides_tell_kinds_that_no_gap_parts():
+    rng = np.random.default_rng(0)
+    ours, theirs = (rng.choice(["B", "T"], 400, p=[p, 1 - p]) for p in (0.8, 0.2))
+    batch, reference = (rng.normal(size=(400, 3)) + (k == "T")[:, None] for k in (ours, theirs))
+
+    def error(*labels, **options):
+        corrector = FlowCorrector().fit(batch + 5, *labels, target=reference, **options)
+        return np.abs(corrector.transform(batch + 5) - batch).mean()
+
+    assert error(ours, target_labels=list(theirs)) < 0.15 < 0.4 < error(ours) == error()
+    with pytest.raises(ValueError, match="labels of X too"):
+        error(target_labels=theirs)
+    with pytest.raises(ValueError, match="target_labels has no label in row 399"):
+        error(ours, target_labels=[*theirs[1:], None])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._ops.linear import conjugate_gradients
 from flowlayers._ops.neighbours import nearest
+from flowlayers._ops.solver import solved
 
 
 class Graph(NamedTuple):
@@ -19,9 +19,9 @@ class Graph(NamedTuple):
         """(1 − reach)(I − reach · S)⁻¹ values, for `values` (n, c) and a reach below 1."""
 
         def product(columns: Tensor) -> Tensor:
-            return columns - reach * self._times(columns.T.contiguous()).T
+            return columns - reach * self._times(columns[0].T.contiguous()).T
 
-        return (1 - reach) * conjugate_gradients(product, values.T, values.new_ones(1), 1e-4, 200).T
+        return (1 - reach) * solved(product, values.T[None], 1e-4, 200)[0].T
 
     def _times(self, values: Tensor) -> Tensor:
         product = torch.zeros_like(values)

@@ -16,9 +16,9 @@ from flowlayers._base.notices import once
 from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import Cloud, Samples
 from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._flows.schedules import Constant
+from flowlayers._flows.options import Options
+from flowlayers._flows.plain import Plain
 from flowlayers._flows.state import State
-from flowlayers._flows.stepper import Stepper
 from flowlayers._ops.neighbours import neighbour_distance
 
 UNKNOWN = -1
@@ -87,7 +87,7 @@ def adapt(
         return torch.where(given[:, None], certain, guessed)
 
     first = probabilities = guess(moved)
-    stepper = _stepper_for(torch.cat([moved, target]))
+    method = _method_for(torch.cat([moved, target]))
     warned: set[str] = set()
     for number in steps_of(range(1, steps + 1), "adapt", progress):
         if relabel and number > 1:
@@ -98,12 +98,12 @@ def adapt(
         particles = Samples(moved[moving], labels=labels[moving])
         with once(warned):
             goal = Samples(target, labels=probabilities * likely)
-            _, info = stepper.step(State(particles, steps=number), goal)
+            _, info = method.step(State(particles, steps=number), goal)
         moved = moved.index_put((moving,), pace[moving, None] * info.displacement, accumulate=True)
     return Adaptation(moved, probabilities)
 
 
-def _stepper_for(pooled: Tensor) -> Stepper:
+def _method_for(pooled: Tensor) -> Plain:
     """Proximal steps, with a bandwidth and a step size that suit the rows `pooled`.
 
     A KL flow relaxes in a time of about the variance along one direction, so no step is longer.
@@ -114,7 +114,7 @@ def _stepper_for(pooled: Tensor) -> Stepper:
     bandwidth = max(_BANDWIDTH * radius, _LEAST_BANDWIDTH * median_distance(rows))
     variance = float(rows.var(0).sum()) / directions(rows)
     estimator = LocalLinear(bandwidth=bandwidth, ridge=_RIDGE, subset=_SUBSET)
-    return Stepper(estimator, min(variance or 1.0, bandwidth**2), schedule=Constant())
+    return Plain(Options.of(estimator, min(variance or 1.0, bandwidth**2)), estimator)
 
 
 def _pace(labels: Tensor, probabilities: Tensor, seen: Tensor) -> Tensor:

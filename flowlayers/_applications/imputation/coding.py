@@ -12,6 +12,7 @@ from flowlayers._applications.imputation.scales import Scale
 _FARTHEST = 1e6  # standard deviations; squares of this still fit in float32
 _SLACK = 1e-4  # standard deviations
 _INDICATOR_SCALE = 0.5  # That of an even split. Their own scales would let rare levels dominate.
+_MANY_LEVELS = 16  # Beyond this, local slopes for each level cost much, and are mostly noise.
 
 
 class Coding(NamedTuple):
@@ -81,6 +82,10 @@ class Coding(NamedTuple):
     def siblings(self) -> Tensor:
         """(d, d), whether two features come from one column, and so go missing together."""
         return self.column[:, None] == self.column
+
+    def wide(self) -> Tensor:
+        """(d,), whether a feature comes from a category with many levels."""
+        return self.column.bincount()[self.column] > _MANY_LEVELS
 
     def _standardise(self, values: Tensor) -> Tensor:
         values = _rescaled(values, self.column, self.scales)

@@ -44,27 +44,27 @@ def columnwise_flow(
         moving: only this many rows, the first, move and come back; by default all.
         caution: a cell moves at half speed when this many other particles are near it. A few
             particles can match the target's local means only by giving up their spread.
-        hold: applied to the moving rows after each step.
+        hold: applied after each step to the moving rows, which must then all have gaps.
         pinned: (moving, d), filled cells that stay where they are.
     """
     n, d = table.shape
     low, high, residual_map = (t.float() for t in (*bounds, residual_map))
     points = torch.where(missing, table.clamp(*bounds), table).float()
     groups = torch.cat([~missing, missing], 1).float()
-    own = torch.arange(n, device=table.device)[:moving]
-    free = missing[:moving] if pinned is None else missing[:moving] & ~pinned
+    own = missing[:moving].any(1).nonzero()[:, 0]
+    free = missing[own] if pinned is None else missing[own] & ~pinned[own]
     narrowing = min(5 * d / (n / 2), 1) ** (1 / max(steps - 1, 1))
     with exact(table.device):
         for step in steps_of(range(steps), "Flow", progress):
             neighbours = round(n / 2 * narrowing**step)
             values = torch.cat([groups, groups * (points @ residual_map).repeat(1, 2)], 1)
-            sums = adaptive_sums(points[:moving], points[None], values, neighbours, own)
-            mass, total = (_OWN_WEIGHT * values[:moving] + sums).chunk(2, 1)
+            sums = adaptive_sums(points[own], points[None], values, neighbours, own)
+            mass, total = (_OWN_WEIGHT * values[own] + sums).chunk(2, 1)
             observed_mean, missing_mean = (total / mass.clamp_min(1e-30)).chunk(2, 1)
             company = (mass[:, d:] - _OWN_WEIGHT).clamp_min(1e-6)
             shift = speed(company, caution) * (observed_mean - missing_mean)
-            moved = torch.where(free, (points[:moving] + shift).clamp(low, high), points[:moving])
+            moved = torch.where(free, (points[own] + shift).clamp(low, high), points[own])
             if hold is not None:
                 moved = torch.where(free, hold(moved).clamp(low, high), moved)
-            points[:moving] = moved
+            points[own] = moved
     return torch.where(missing, points.to(table.dtype), table)[:moving]

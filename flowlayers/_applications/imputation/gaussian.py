@@ -1,5 +1,6 @@
 """A Gaussian for rows with gaps: fitting it by EM, and conditioning on what is observed."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,44 @@ _CHUNK = 2**20  # matrix entries held at once
 class Gaussian(NamedTuple):
     mean: Tensor  # (d,)
     covariance: Tensor  # (d, d)
+    wide: Tensor | None = None  # (d,) the features of categories with many levels
+
+
+class Group(NamedTuple):
+    """Rows that have the same wide features, and the regression of the other features on those.
+
+    What it leaves has few observed cells a row, so that no row pays for a category's many levels.
+    """
+
+    rows: Tensor  # (n,) indices
+    known: Tensor  # (w,) the wide features that they have
+    rest: Tensor  # (d − w,) the other features, the narrow ones first
+    slopes: Tensor  # (w, d − w)
+    covariance: Tensor  # (d − w, d − w), of the residuals
+
+    def explained(self, points: Tensor) -> Tensor:
+        """The regression's part of the other features: (..., d) to (..., d − w)."""
+        return points[..., self.known] @ self.slopes
+
+    def residuals(self, points: Tensor) -> Tensor:
+        """What it leaves of them."""
+        return points[..., self.rest] - self.explained(points)
+
+
+def groups(rows: Tensor, covariance: Tensor, wide: Tensor | None) -> Iterator[Group]:
+    """`rows` by their gaps among the features that `wide`, (d,), marks. With none, one group."""
+    wide = rows.new_zeros(rows.shape[1], dtype=torch.bool) if wide is None else wide
+    has, order = ~rows.isnan() & wide, wide.int().argsort(stable=True)
+    patterns, kinds = has[:1], has.new_zeros(len(rows))
+    if has.any():
+        patterns, kinds = has.unique(dim=0, return_inverse=True)
+    for kind, pattern in enumerate(patterns):
+        known, rest = pattern.nonzero()[:, 0], order[~pattern[order]]
+        if len(rest):
+            cross = covariance[known][:, rest]
+            slopes = torch.cholesky_solve(cross, torch.linalg.cholesky(covariance[known][:, known]))
+            left = covariance[rest][:, rest] - cross.T @ slopes
+            yield Group((kinds == kind).nonzero()[:, 0], known, rest, slopes, left)
 
 
 def complete(rows: Tensor, anchors: Tensor, covariance: Tensor) -> Tensor:
@@ -28,21 +67,25 @@ def complete(rows: Tensor, anchors: Tensor, covariance: Tensor) -> Tensor:
     Args:
         rows: (n, d), with gaps.
         anchors: (n, r, d).
-        covariance: S, either (d, d) or (n, d, d).
+        covariance: S, (d, d).
 
     >>> rows, covariance = torch.tensor([[2, torch.nan]]), torch.tensor([[1, 0.5], [0.5, 1]])
     >>> complete(rows, torch.zeros(1, 1, 2), covariance)
     tensor([[[2., 1.]]])
     """
-    result = torch.empty_like(anchors)
+    moved = anchors + solved(rows, anchors, covariance) @ covariance
+    return torch.where(rows[:, None].isnan(), moved, rows[:, None])
+
+
+def solved(rows: Tensor, anchors: Tensor, covariance: Tensor) -> Tensor:
+    """S[o, o]⁻¹ (x − a)[o] of `complete`, with zeros in the gaps. S may also be (n, d, d)."""
+    result = torch.zeros_like(anchors)
     for part in _chunks(rows):
-        x, a = rows[part, None], anchors[part]
         matrix = covariance if covariance.ndim == 2 else covariance[part]
         index, _, factor = _observed_blocks(rows[part], matrix)
-        index = index[:, None].expand(-1, a.shape[1], -1)
-        solved = torch.cholesky_solve((x - a).nan_to_num().gather(2, index).mT, factor).mT
-        shift = torch.zeros_like(a).scatter(2, index, solved) @ matrix
-        result[part] = torch.where(x.isnan(), a + shift, x)
+        index = index[:, None].expand(-1, anchors.shape[1], -1)
+        offsets = (rows[part, None] - anchors[part]).nan_to_num().gather(2, index)
+        result[part].scatter_(2, index, torch.cholesky_solve(offsets.mT, factor).mT)
     return result
 
 
@@ -51,27 +94,34 @@ def draw(rows: Tensor, gaussian: Gaussian, count: int, generator: torch.Generato
     noise = normal((len(rows), -(-count // 2), rows.shape[1]), rows, generator)
     noise = torch.stack([noise, -noise], 2).flatten(1, 2)[:, :count]
     anchors = gaussian.mean + noise @ torch.linalg.cholesky(gaussian.covariance).T
-    return complete(rows, anchors, gaussian.covariance).transpose(0, 1)
+    draws = rows.repeat(count, 1, 1)
+    for group in groups(rows, gaussian.covariance, gaussian.wide):
+        own = rows[group.rows]
+        met = complete(group.residuals(own), group.residuals(anchors[group.rows]), group.covariance)
+        draws[:, group.rows[:, None], group.rest] = met.transpose(0, 1) + group.explained(own)
+    return torch.where(rows.isnan(), draws, rows)
 
 
 def held_out(rows: Tensor, gaussian: Gaussian) -> tuple[Tensor, Tensor]:
     """Each observed cell's mean and deviation given the rest of its row: both (n, d).
 
     With K the inverse of the row's S[o, o], they are x − K (x − mean) / diag K and diag K^−½.
+    Wide features are not predicted.
 
     >>> fitted = Gaussian(torch.zeros(2), torch.tensor([[1, 0.6], [0.6, 1]]))
     >>> held_out(torch.tensor([[1.0, 2.0]]), fitted)
     (tensor([[1.2000, 0.6000]]), tensor([[0.8000, 0.8000]]))
     """
-    centred = (rows - gaussian.mean).nan_to_num()
     residuals, variances = torch.zeros_like(rows), torch.ones_like(rows)
-    for part in _chunks(rows):
-        index, _, factor = _observed_blocks(rows[part], gaussian.covariance)
-        inverse = torch.cholesky_inverse(factor)
-        variance = 1 / inverse.diagonal(dim1=1, dim2=2)
-        solved = (inverse @ centred[part].gather(1, index)[..., None])[..., 0]
-        residuals[part].scatter_(1, index, solved * variance)
-        variances[part].scatter_(1, index, variance)
+    for group in groups(rows, gaussian.covariance, gaussian.wide):
+        centred = group.residuals(rows[group.rows] - gaussian.mean)
+        for part in _chunks(centred):
+            index, _, factor = _observed_blocks(centred[part], group.covariance)
+            inverse = torch.cholesky_inverse(factor)
+            variance = 1 / inverse.diagonal(dim1=1, dim2=2)
+            pull = (inverse @ centred[part].nan_to_num().gather(1, index)[..., None])[..., 0]
+            cells = group.rows[part, None], group.rest[index]
+            residuals[cells], variances[cells] = pull * variance, variance
     return rows - residuals, variances.sqrt()
 
 
@@ -82,7 +132,11 @@ def residual_map(covariance: Tensor, siblings: Tensor) -> Tensor:
 
 
 def fit_gaussian(
-    rows: Tensor, siblings: Tensor, progress: bool = False, tolerance: float = _TOLERANCE
+    rows: Tensor,
+    siblings: Tensor,
+    wide: Tensor | None = None,
+    progress: bool = False,
+    tolerance: float = _TOLERANCE,
 ) -> Gaussian:
     """Fit standardised `rows` by EM.
 
@@ -92,7 +146,12 @@ def fit_gaussian(
     n, d = rows.shape
     mean, covariance = rows.new_zeros(d), torch.diag(rows.new_ones(d))
     for _ in steps_of(range(_ITERATIONS), "Gaussian start", progress):
-        filled, unexplained = _expectations(rows - mean, covariance)
+        filled, unexplained = rows - mean, torch.zeros_like(covariance)
+        for group in groups(rows, covariance, wide):
+            own = filled[group.rows]
+            means, spread = _expectations(group.residuals(own), group.covariance)
+            filled[group.rows[:, None], group.rest] = means + group.explained(own)
+            unexplained[group.rest[:, None], group.rest] += spread
         shift = filled.mean(0)
         scatter = (filled - shift).T @ (filled - shift) + unexplained
         residual = (covariance @ residual_map(covariance, siblings)).diagonal()
@@ -102,22 +161,22 @@ def fit_gaussian(
         mean, covariance = mean + shift, (covariance + covariance.T) / 2
         if (covariance - previous).abs().max() < tolerance:
             break
-    return Gaussian(mean, covariance)
+    return Gaussian(mean, covariance, wide)
 
 
 def _expectations(centred: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """The rows' conditional means, and the sum of their conditional covariances."""
     n, d = centred.shape
-    solved, inverses = torch.zeros_like(centred), centred.new_zeros(d * d)
+    pulls, inverses = torch.zeros_like(centred), centred.new_zeros(d * d)
     for part in _chunks(centred):
         index, real, factor = _observed_blocks(centred[part], covariance)
         identity = torch.diag(centred.new_ones(index.shape[1]))
         root = torch.linalg.solve_triangular(factor, identity, upper=False) * real
         inverse = root.mT @ root
         known = centred[part].nan_to_num().gather(1, index)
-        solved[part].scatter_(1, index, (inverse @ known[..., None])[..., 0])
+        pulls[part].scatter_(1, index, (inverse @ known[..., None])[..., 0])
         inverses.index_add_(0, _cells(index, d).flatten(), inverse.flatten())
-    return solved @ covariance, n * covariance - covariance @ inverses.view(d, d) @ covariance
+    return pulls @ covariance, n * covariance - covariance @ inverses.view(d, d) @ covariance
 
 
 def _observed_blocks(rows: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -141,5 +200,6 @@ def _cells(index: Tensor, width: int) -> Tensor:
 
 
 def _chunks(rows: Tensor) -> list[slice]:
-    size = max(_CHUNK // rows.shape[1] ** 2, 1)
+    observed = int((~rows.isnan()).sum(1).max())
+    size = max(_CHUNK // max(observed**2, rows.shape[1]), 1)
     return [slice(start, start + size) for start in range(0, len(rows), size)]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from flowlayers._applications.imputation.gaussian import complete
+from flowlayers._applications.imputation.gaussian import Group, complete, groups, solved
 from flowlayers._ops.adaptive import Neighbourhood, neighbourhood
 
 _DOUBT = 4.0  # A neighbour whose cell was itself filled counts e^4 times less for that cell.
@@ -16,26 +16,22 @@ class LocalRegression:
 
     The slopes come from C + ½ (d / effective size) G, where C is the local covariance and G the
     global one, scaled down to the same trace. On very wide tables they come from G alone.
+    So do the slopes on wide features, and C and G then describe what those leave unexplained.
 
     Args:
         reference: (copies, m, d), several fillings of the same rows.
         missing: (m, d), the cells that were filled, which count for less; but only a little
             less in a sparse column, where there is not much else.
         covariance: G, (d, d).
+        wide: (d,), the features of categories with many levels.
     """
 
-    def __init__(self, reference: Tensor, missing: Tensor, covariance: Tensor) -> None:
-        self.reference, self.covariance = reference, covariance
+    def __init__(
+        self, reference: Tensor, missing: Tensor, covariance: Tensor, wide: Tensor
+    ) -> None:
+        self.reference, self.covariance, self.wide = reference, covariance, wide
         self.uncertainty = _DOUBT * missing * (~missing).to(reference.dtype).mean(0)
-        self.points = reference.flatten(0, 1)
-        d = len(covariance)
-        self.values, self.place = self.points, None  # Each row's features, then their products.
-        if d <= _WIDEST:
-            first, second = torch.triu_indices(d, d, device=reference.device)
-            products = self.points[:, first].mul_(self.points[:, second])
-            self.values, self.place = torch.cat([self.points, products], 1), first.new_empty(d, d)
-            pairs = d + torch.arange(len(first), device=reference.device)
-            self.place[first, second] = self.place[second, first] = pairs
+        self._last: tuple[list[int], tuple[Tensor, Tensor | None]] | None = None
 
     def __call__(
         self, rows: Tensor, twins: Tensor, neighbours: int, chances: Tensor
@@ -51,31 +47,62 @@ class LocalRegression:
             neighbours: sets the bandwidth.
             chances: (n, r), uniform numbers that pick the neighbours; r may be 0.
         """
-        d = rows.shape[1]
-        result = rows.new_empty(len(rows), 1 + chances.shape[1], d)
-        slopes, run = (~rows.isnan()).sum(1), max(_ENTRIES // self.values.shape[1], 1)
-        for part in (slice(start, start + run) for start in range(0, len(rows), run)):
-            near = neighbourhood(
-                rows[part],
-                self.reference,
-                self.values,
-                neighbours,
-                twins[part],
-                self.uncertainty,
-                chances[part],
-            )
-            mean, donors = near.mean[:, None, :d], self.points[near.drawn]
-            # Residuals of the rows that a regression was fitted to are too small by about this.
-            widening = 1 + slopes[part] / (near.size + d / 2)
-            anchors = torch.cat([mean, mean + widening[:, None, None] * (donors - mean)], 1)
-            result[part] = complete(rows[part], anchors, self._covariance(near))
-        return result[:, 0], result[:, 1:].transpose(0, 1)
+        result = rows.repeat(1 + chances.shape[1], 1, 1)
+        for group in groups(rows, self.covariance, self.wide):
+            values, place = self._values(group)
+            for part in group.rows.split(max(_ENTRIES // values.shape[1], 1)):
+                own = rows[part]
+                near = neighbourhood(
+                    own,
+                    self.reference,
+                    values,
+                    neighbours,
+                    twins[part],
+                    self.uncertainty,
+                    chances[part],
+                )
+                anchors = _anchors(own, near, values[:, : len(group.rest)])
+                met = _met(group.residuals(own), anchors, near, group.covariance, place)
+                result[:, part[:, None], group.rest] = met.transpose(0, 1) + group.explained(own)
+        result = torch.where(rows.isnan(), result, rows)
+        return result[0], result[1:]
 
-    def _covariance(self, near: Neighbourhood) -> Tensor:
-        if self.place is None:
-            return self.covariance
-        mean = near.mean[:, None, : len(self.covariance)]
-        local = near.mean[:, self.place] - mean.mT * mean
-        spread = local.diagonal(dim1=1, dim2=2).sum(1) / self.covariance.trace()
-        shrinkage = 0.5 * mean.shape[-1] / near.size * spread.clamp(1e-3, 1)
-        return local.addcmul_(shrinkage[:, None, None], self.covariance)
+    def _values(self, group: Group) -> tuple[Tensor, Tensor | None]:
+        """What is averaged over the neighbours. Most tables have one group, so the last is kept."""
+        if self._last is None or self._last[0] != group.known.tolist():
+            points = group.residuals(self.reference.flatten(0, 1))
+            self._last = group.known.tolist(), _with_products(points, int((~self.wide).sum()))
+        return self._last[1]
+
+
+def _with_products(points: Tensor, k: int) -> tuple[Tensor, Tensor | None]:
+    """Each row's d features, then their products with the first k; and where those are, (k, d)."""
+    d = points.shape[1]
+    if not 0 < k * d <= _WIDEST**2:
+        return points, None
+    first, second = torch.triu_indices(k, d, device=points.device)
+    place = first.new_empty(d, d)
+    place[first, second] = place[second, first] = d + torch.arange(len(first), device=first.device)
+    return torch.cat([points, points[:, first].mul_(points[:, second])], 1), place[:k]
+
+
+def _anchors(rows: Tensor, near: Neighbourhood, points: Tensor) -> Tensor:
+    """Each row's local mean of `points`, and then its donors: (n, 1 + r, features)."""
+    mean = near.mean[:, None, : points.shape[1]]
+    # Residuals of the rows that a regression was fitted to are too small by about this.
+    widening = 1 + (~rows.isnan()).sum(1) / (near.size + rows.shape[1] / 2)
+    return torch.cat([mean, mean + widening[:, None, None] * (points[near.drawn] - mean)], 1)
+
+
+def _met(
+    rows: Tensor, anchors: Tensor, near: Neighbourhood, covariance: Tensor, place: Tensor | None
+) -> Tensor:
+    """The `anchors`, moved along the regression on the narrow features to meet `rows`."""
+    if place is None:
+        return complete(rows, anchors, covariance)
+    mean, k = anchors[:, :1], len(place)
+    local = near.mean[:, place] - mean[..., :k].mT * mean
+    spread = local.diagonal(dim1=1, dim2=2).sum(1) / covariance[:k].trace()
+    shrinkage = 0.5 * k / near.size * spread.clamp(1e-3, 1)
+    local.addcmul_(shrinkage[:, None, None], covariance[:k])
+    return anchors + solved(rows[:, :k], anchors[..., :k], local[..., :k]) @ local

@@ -13,6 +13,7 @@ from flowlayers._applications.imputation.columnwise import columnwise_flow
 from flowlayers._applications.imputation.local import LocalRegression
 from flowlayers._applications.imputation.moments import MomentHold
 from flowlayers._applications.imputation.paper import paper_flow
+from flowlayers._applications.imputation.records import without_copies
 from flowlayers._applications.imputation.scales import Scale
 from flowlayers._applications.imputation.selection import choose_neighbours, choose_scales
 from flowlayers._base.progress import steps_of
@@ -45,6 +46,7 @@ class Imputer(NamedTuple):
     covariance: Tensor  # (d, d)
     mean_neighbours: int
     draw_neighbours: int
+    wide: Tensor | None = None  # (d,) features with global slopes; none before format version 3
 
     @classmethod
     def fit(
@@ -68,12 +70,13 @@ class Imputer(NamedTuple):
         """
         generator = torch.Generator().manual_seed(seed)
         steps = STEPS[method] if steps is None else steps
+        table = without_copies(table, levels)
         kept = table[_reference_rows(table, most_rows, generator)]
         scales = choose_scales(kept, levels, low, high) if rescale else {}
         coding = Coding.of(table, levels, low, high, scales)
         rows = coding.encode(kept)
-        missing, bounds = rows.isnan(), coding.bounds()
-        start = gaussian.fit_gaussian(rows, coding.siblings(), progress)
+        missing, bounds, wide = rows.isnan(), coding.bounds(), coding.wide()
+        start = gaussian.fit_gaussian(rows, coding.siblings(), wide, progress)
 
         if not missing.any():
             fillings = [rows]
@@ -91,9 +94,9 @@ class Imputer(NamedTuple):
         valid = torch.stack([coding.encode(coding.decode(t, generator)) for t in fillings])
         reference = torch.where(missing, valid, rows)
 
-        regression = LocalRegression(reference, missing, start.covariance)
+        regression = LocalRegression(reference, missing, start.covariance, wide)
         neighbours = choose_neighbours(rows, regression, coding, generator, progress)
-        return cls(coding, method, steps, missing, reference, start.covariance, *neighbours)
+        return cls(coding, method, steps, missing, reference, start.covariance, *neighbours, wide)
 
     def estimate(self, table: Tensor, progress: bool = False) -> Tensor:
         """`table` with each gap at its conditional mean, or likeliest level, row by row."""
@@ -133,7 +136,8 @@ class Imputer(NamedTuple):
         return cls(**state)._replace(coding=Coding(**state["coding"])._replace(scales=scales))
 
     def _regression(self) -> LocalRegression:
-        return LocalRegression(self.reference, self.missing, self.covariance)
+        wide = torch.zeros_like(self.missing[0]) if self.wide is None else self.wide
+        return LocalRegression(self.reference, self.missing, self.covariance, wide)
 
     def _flow(
         self,
@@ -184,8 +188,11 @@ class Imputer(NamedTuple):
 
 def _reference_rows(table: Tensor, most: int, generator: torch.Generator) -> Tensor:
     """At most `most` rows in random order: none empty, and some with each rarely seen column."""
-    order = uniform((len(table),), table, generator).argsort()
-    order = order[~table[order].isnan().all(1)]
+    used = ~table.isnan().all(1)
+    # Where no subset is drawn, empty rows take no random numbers, and so change no result.
+    rows = used.nonzero()[:, 0] if used.sum() <= most else torch.arange(len(used)).to(used.device)
+    order = rows[uniform((len(rows),), table, generator).argsort()]
+    order = order[used[order]]
     observed = ~table[order].isnan()
     turn = observed.cumsum(0).masked_fill(~observed, _FEWEST_OBSERVED + 1).amin(1)
     kept = turn.clamp_max(_FEWEST_OBSERVED + 1).argsort(stable=True)

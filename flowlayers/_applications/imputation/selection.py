@@ -129,7 +129,7 @@ def _confirmed(
 def _cell_errors(table: Tensor, coding: Coding, units: Tensor) -> _Errors:
     """When a Gaussian predicts each cell from the rest of its row."""
     rows = coding.encode(table)
-    fitted = gaussian.fit_gaussian(rows, coding.siblings(), tolerance=_ROUGH)
+    fitted = gaussian.fit_gaussian(rows, coding.siblings(), coding.wide(), tolerance=_ROUGH)
     means, deviations = gaussian.held_out(rows, fitted)
     shares = ((torch.arange(_DRAWS).to(rows) + 0.5) / _DRAWS)[:, None, None]
     quantiles = coding.values(means + deviations * torch.special.ndtri(shares))

@@ -2,7 +2,6 @@
 
 import math
 import types
-import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -11,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from flowlayers._base.notices import warn
 from flowlayers._ops.pairs import ABSENT
 from flowlayers._ops.tiles import LOG2E, Sums
 
@@ -45,10 +45,10 @@ def compiled_sums(queries: Tensor, keys: Tensor, values: Tensor, squares: bool) 
     except Exception as error:  # torch has no one type for a missing or failing compiler
         _failed.add(device)
         reason = str(error).strip().partition("\n")[0]
-        warnings.warn(
+        warn(
+            "compiler",
             f"backend='compiled' falls back to 'auto', because torch.compile failed on {device}: "
             f"{reason}. It needs a C++ compiler on a processor, and Triton on CUDA.",
-            stacklevel=2,
         )
         return None
     total = torch.cat(parts, 1)

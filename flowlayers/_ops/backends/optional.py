@@ -3,7 +3,6 @@
 import importlib
 import importlib.util
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
@@ -11,8 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flowlayers._base.devices import capturing
+from flowlayers._base.notices import warn
+
 OLDEST_TRITON = (3, 6)  # The kernels use tuples, and were compiled with nothing older.
 _OLDEST_CARD = (8, 0)  # Their products need TF32.
+_AGREEMENT = 4e-3  # TF32 moves the steps of an unfinished solver by a quarter of this.
 _INSTALLED = importlib.util.find_spec("triton") is not None
 
 _modules: dict[tuple[str, torch.device], ModuleType | None] = {}
@@ -42,20 +45,20 @@ def triton_module(name: str, backend: str, like: Tensor) -> ModuleType | None:
 
 
 def passes_check(
-    variant: Any, ours: Callable[[], Sequence[Any]], reference: Callable[[], Sequence[Any]]
+    variant: Any, ours: Callable[[], Sequence[Tensor]], reference: Callable[[], Sequence[Tensor]]
 ) -> bool:
     """Whether a kernel builds, and agrees with the reference on a small problem.
 
     `variant` names the compiled code and its device. Each is tried once, and a failure warns.
     """
     if variant not in _verdicts:
-        if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+        if capturing():
             return False  # The check has to read its result. A warm-up call would have made it.
         try:
-            results = zip(ours(), reference(), strict=True)
-            errors = [((a - b).norm() / b.norm()).float() for a, b in results if _is_real(b)]
-            fault = None if torch.stack(errors).max() < 1e-3 else "gave a wrong result"
+            fault = None if agree(ours(), reference()) else "gave a wrong result"
         except Exception as error:  # Triton has no one type for a failing compiler or driver.
+            if isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error):
+                raise  # That says nothing of the kernel, which is tried again in the next call.
             fault = f"failed ({str(error).strip().partition(chr(10))[0]})"
         _verdicts[variant] = fault is None
         if fault is not None:
@@ -63,8 +66,12 @@ def passes_check(
     return _verdicts[variant]
 
 
-def _is_real(result: Any) -> bool:
-    return isinstance(result, Tensor) and result.is_floating_point() and bool(result.any())
+def agree(ours: Sequence[Tensor], reference: Sequence[Tensor]) -> bool:
+    """Whether every single number is right, to a small part of the largest in its result."""
+    pairs = [(a, b) for a, b in zip(ours, reference, strict=True) if b.numel()]
+    return bool(
+        torch.stack([(a - b).abs().amax() <= _AGREEMENT * b.abs().amax() for a, b in pairs]).all()
+    )
 
 
 def _require_triton(device: torch.device) -> None:
@@ -85,8 +92,8 @@ def _require_triton(device: torch.device) -> None:
 def _fall_back(reason: str) -> None:
     faults.append(reason)
     if len(faults) == 1:
-        warnings.warn(
+        warn(
+            "triton",
             f"flowlayers falls back from Triton to its slower torch path: {reason}. The results "
             "are the same. Pass backend='fused' to choose that path yourself.",
-            stacklevel=2,
         )

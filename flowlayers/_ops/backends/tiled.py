@@ -10,24 +10,31 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import on_host, readable
-from flowlayers._base.samples import Cloud
+from flowlayers._base.devices import on_host
+from flowlayers._ops.axes import FEWEST_ROWS, PROBES, Axes, no_axes, principal_axes
 from flowlayers._ops.backends.pruned import Pruner, worth_pruning
-from flowlayers._ops.linear import conjugate_gradients
+from flowlayers._ops.backends.surfaces import Covariance, Task, Tilted, covariance_times
 from flowlayers._ops.matmul import inner_products
-from flowlayers._ops.pairs import ABSENT, Gradients, Line, Pull, Queries, Rows, dot, lifted
+from flowlayers._ops.pairs import ABSENT, Cotangent, Gradients, Line, Queries, Rows, dot, lifted
+from flowlayers._ops.solver import Summit, Surface, climb, unit_of
 from flowlayers._ops.tiles import (
     LOG2E,
     Labels,
+    Softened,
     Sums,
     exponentiate,
     logit_tiles,
+    softened,
     tiled_sums,
     weighted_sum,
 )
 
+NARROW_WIDTH = 4  # Up to here the Triton kernels form covariances too.
 DENSE_WIDTH = 12  # Wider covariances cost more to form than to multiply by.
-_WIDEST_AXES = 512  # Finding more principal axes would cost more than they save.
+TIGHT = 3e-3  # a tolerance at which the solver's path no longer shows in a choice by "cv"
+_PILOTED_WIDTH, _PILOTED_ROWS = 128, 256  # Smaller fits gain less from pilots than those cost.
+_PILOT_TOLERANCE, _PILOT_STEPS = 0.1, 24
+_FAR = 4.0  # squared local deviations between the means: the fit then rests on 2% of the rows
 
 
 class Tiled:
@@ -35,6 +42,10 @@ class Tiled:
 
     Results are in the dtype of the sample, and `log_mass` is always that of `sums`.
     """
+
+    solver_share = (
+        0.25  # The solver has many small operations, so its tiles are four times as large.
+    )
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
@@ -49,7 +60,9 @@ class Tiled:
         queries = lifted(at.points)
         values = self.rows.points if values is None else values
         if at.skip is not None or at.labels is not None:
-            sums = tiled_sums(queries, self._keys, values, squares, at.skip, self._labels(at))
+            sums = tiled_sums(
+                queries, self._keys, values, squares, at.skip, self._labels(at), self._soften
+            )
         elif worth_pruning(at.points, self.rows.points):
             sums = self._pruner.sums(self._attend, queries, values, squares)
         else:
@@ -71,7 +84,7 @@ class Tiled:
         """C v = Σ a (y − mean) ((y − mean) · v)."""
         result = torch.empty_like(v)
         for span, weights in self._weights(at, log_mass):
-            result[:, span] = _product(weights, self.rows.points, mean[:, span], v[:, span])
+            result[:, span] = covariance_times(weights, self.rows.points, mean[:, span], v[:, span])
         return result
 
     def solve(
@@ -85,29 +98,15 @@ class Tiled:
         line: Line | None = None,
     ) -> Tensor:
         """(C + ridge)⁻¹ rhs by conjugate gradients. With a line, C is under the weights a ρ′(u)."""
-        axes, y, guess = self.principal
-        if axes is not None:
-            mean, rhs = mean @ axes, rhs @ axes
-        result = torch.empty_like(rhs)
-        for span, weights in self._weights(at, log_mass):
+        unit = unit_of(rhs)
+        rhs, parts = rhs / unit, []
+        task = Task(mean, rhs, ridge, self.axes.inverse(rhs, ridge), tolerance)
+        for span, weights in self._weights(at, log_mass, self.solver_share):
             if line is not None:
                 weights.mul_(self._linked(line, span)[1])
                 weights.div_(weights.sum(-1, keepdim=True).clamp_min(1e-20))
-            tile = weights, y, mean[:, span], ridge[:, span], torch.empty_like(weights)
-
-            def product(v: Tensor, tile: tuple[Tensor, ...] = tile) -> Tensor:
-                weights, y, mean, ridge, buffer = tile
-                return _product(weights, y, mean, v, buffer).addcmul_(ridge, v)
-
-            result[:, span] = conjugate_gradients(
-                product,
-                rhs[:, span],
-                guess + ridge[:, span],
-                tolerance,
-                most_iterations(y.shape[-1]),
-                may_wait=readable(rhs),
-            )
-        return result if axes is None else result @ axes.mT
+            parts.append(self._climb(weights, None, task.some(span)).point)
+        return torch.cat(parts, 1) * unit
 
     def exponential_fit(
         self,
@@ -117,76 +116,148 @@ class Tiled:
         gap: Tensor,
         ridge: Tensor,
         tolerance: float,
-    ) -> tuple[Tensor, Tensor, Tensor] | None:
-        """All of `local_fit` for backward KL; None leaves it to Newton's method on the passes."""
-        return None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """All of `local_fit` for backward KL.
 
-    def gradients(self, at: Queries, log_mass: Tensor, pull: Pull, both: bool) -> Gradients:
-        """Carry `pull` back. Those of the sample may be left at zero unless `both` are wanted."""
-        x, y, line = at.points, self.rows.points, pull.line
-        values = y if pull.values is None else pull.values
-        level = pull.level + pull.offset if line is None else pull.level
-        shares = logit_tiles(torch.cat([pull.along, level], -1), lifted(values))
+        Where the samples lie apart, the fit tilts the weights onto a few rows, whose covariance is
+        unlike the plain one. A few queries go ahead to find it, and a first direction for the rest.
+        """
+        k = at.points.shape[1]
+        if min(k, self.rows.points.shape[1]) < _PILOTED_ROWS or not self._may_be_far(
+            gap, ridge, tolerance
+        ):
+            task = Task(mean, gap, ridge, self.axes.inverse(gap, ridge), tolerance)
+        else:
+            few, self.axes = slice(None, None, -(-k // PROBES)), no_axes(self.rows.points)
+            task = Task(mean, gap, ridge, gap, _PILOT_TOLERANCE, _PILOT_STEPS).some(few)
+            task, pilots = (
+                task._replace(first=self.axes.inverse(task.gap, task.ridge)),
+                at.some(few),
+            )
+            slope = self.tilt(pilots, log_mass[:, few], task).point
+            self.adapt_to(pilots._replace(points=pilots.points + slope))
+            hint = slope.mean(1, keepdim=True)
+            first = hint.where(dot(hint, gap) > 0, self.axes.inverse(gap, ridge))
+            task = Task(mean, gap, ridge, first, tolerance, hinted=True)
+        slope, value, done = self.tilt(at, log_mass, task)
+        return slope, value - dot(slope, gap.addcmul(ridge, slope, value=-0.5)), done[..., 0]
+
+    def tilt(self, at: Queries, log_mass: Tensor, task: Task) -> Summit:
+        """The solver, on backward KL's objective."""
+        offset = dot(
+            task.first, (task.mean + task.gap).addcmul_(task.ridge, task.first, value=-0.5)
+        )
+        offset += log_mass[..., None] + dot(at.points, at.points) / 2
+        parts = []
+        for span, logits in self._logits(at._replace(points=at.points + task.first)):
+            parts.append(self._climb(logits, offset[:, span], task.some(span)))
+        return (
+            parts[0]
+            if len(parts) == 1
+            else Summit(*(torch.cat(t, 1) for t in zip(*parts, strict=True)))
+        )
+
+    def gradients(
+        self, at: Queries, log_mass: Tensor, cotangent: Cotangent, both: bool
+    ) -> Gradients:
+        """Carry it back. Those of the sample may be left at zero unless `both` are wanted."""
+        x, y, line = at.points, self.rows.points, cotangent.line
+        values = y if cotangent.values is None else cotangent.values
+        level = cotangent.level + cotangent.offset if line is None else cotangent.level
+        shares = logit_tiles(torch.cat([cotangent.along, level], -1), lifted(values))
         queries, columns = lifted(x), lifted(y).mT.contiguous()
         at_queries, at_rows = torch.empty_like(queries), torch.zeros_like(columns)
         d_values = values.new_zeros(values.mT.shape)
         for (span, a), (_, d_logits) in zip(self._weights(at, log_mass), shares, strict=True):
-            if pull.bend is not None:
-                d_logits.addcmul_(a, pull.bend[:, span], value=-1)
+            if cotangent.bend is not None:
+                d_logits.addcmul_(a, cotangent.bend[:, span], value=-1)
             d_logits.mul_(a)
             if line is not None:
                 ratio, slope = self._linked(line, span)
                 if both:
                     turn = d_logits if line.link.kind == "identity" else d_logits * slope
                     d_values += inner_products(line.slope[:, span].mT, turn.mT)
-                d_logits.mul_(ratio).addcmul_(a, pull.offset[:, span])
+                d_logits.mul_(ratio).addcmul_(a, cotangent.offset[:, span])
                 a.mul_(ratio)
             at_queries[:, span] = weighted_sum(d_logits, columns)
             if both:
                 at_rows += inner_products(queries[:, span].mT, d_logits.mT)
-                d_values += inner_products(pull.along[:, span].mT, a.mT)
+                d_values += inner_products(cotangent.along[:, span].mT, a.mT)
         d_x = at_queries[..., :-1] - at_queries[..., -1:] * x
         d_log_weights = at_rows[:, -1]
         d_y = at_rows[:, :-1].mT - d_log_weights[..., None] * y
-        if pull.values is None:
+        if cotangent.values is None:
             return Gradients(d_x, d_y + d_values.mT, d_log_weights, None)
         return Gradients(d_x, d_y, d_log_weights, d_values.mT)
 
     @cached_property
-    def principal(self) -> tuple[Tensor | None, Tensor, Tensor]:
-        """The sample's principal axes, its rows along them, and their local variance if Gaussian.
+    def axes(self) -> Axes:
+        """The preconditioner. By default it is that around the sample's own rows."""
+        return self._axes_at(Queries(self.rows.points, None, self.rows.labels))
 
-        Local covariances are nearly diagonal there. None stands for the columns themselves.
+    def adapt_to(self, at: Queries) -> None:
+        """Precondition later solves by the covariances around these queries."""
+        self.axes = self._axes_at(at)
+
+    def _axes_at(self, at: Queries) -> Axes:
+        y = self.rows.points
+        if y.shape[1] < FEWEST_ROWS or y.device.type == "mps":  # which has no QR
+            return no_axes(y)
+        probes = at.some(slice(None, None, -(-at.points.shape[1] // PROBES)))
+        tiles = [
+            tile / self._soften(tile, False).mass[..., None] for _, tile in self._logits(probes)
+        ]
+        return principal_axes(y, tiles[0] if len(tiles) == 1 else torch.cat(tiles, 1))
+
+    def _may_be_far(self, gap: Tensor, ridge: Tensor, tolerance: float) -> bool:
+        """Narrow fits go without pilots, unless the host sees that they are needed.
+
+        A loose fit depends on its path, so that has to be the same on every device.
         """
-        y, log_weights, _ = self.rows
-        cloud = Cloud(y, None if log_weights is None else log_weights.softmax(-1))
-        axes = None
-        if on_host(y) and y.shape[-1] <= min(_WIDEST_AXES, y.shape[1] // 4):
-            offsets = y - cloud.mean()
-            scatter = offsets.mT @ (offsets * cloud.masses()[..., None])
-            axes = torch.linalg.eigh(scatter.nan_to_num(0, 0, 0))[1]
-            cloud = cloud._replace(points=y @ axes)
-        variance = cloud.variance()
-        return axes, cloud.points, variance / (1 + variance)
+        if gap.shape[-1] > _PILOTED_WIDTH:
+            return True
+        looks = on_host(gap) and tolerance <= TIGHT
+        return looks and bool(dot(gap, self.axes.inverse(gap, ridge)).median() > _FAR)
+
+    def _climb(self, tile: Tensor, offset: Tensor | None, task: Task) -> Summit:
+        """On a tile of logits with their `offset`; or without one, on a tile of weights."""
+        y, (_, gap, _, first, tolerance, most, hinted) = self.rows.points, task
+        surface: Surface = (
+            Covariance(tile, y, self.axes, task)
+            if offset is None
+            else Tilted(tile, y, self.axes, offset, task)
+        )
+        return climb(surface, gap, first, tolerance, most, hinted=hinted)
+
+    def _logits(self, at: Queries) -> Iterator[tuple[slice, Tensor]]:
+        """Tiles of log₂ a, but for a constant at each query. Each may overwrite the last."""
+        queries = lifted(at.points) * LOG2E
+        return logit_tiles(queries, self._keys, at.skip, self._labels(at), self.solver_share)
 
     def _attend(self, queries: Tensor, keys: Tensor, values: Tensor, squares: bool) -> Sums:
         """softmax(queries @ keys.mT) @ values, where no pair is left out."""
-        return tiled_sums(queries, keys, values, squares)
+        return tiled_sums(queries, keys, values, squares, soften=self._soften)
 
-    def _weights(self, at: Queries, log_mass: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    def _soften(self, tile: Tensor, squares: bool) -> Softened:
+        return softened(tile, squares)
+
+    def _weights(
+        self, at: Queries, log_mass: Tensor, copies: float = 1
+    ) -> Iterator[tuple[slice, Tensor]]:
         """Tiles of the weights a. Each may overwrite the last."""
         shift = log_mass[..., None] + dot(at.points, at.points) / 2
         queries = torch.cat([lifted(at.points), -shift], -1) * LOG2E
         # A mass of this size has lost the digits that would cancel those of the logits.
-        rounded = not readable(shift) or bool(
-            shift.abs().amax() > 1e-3 / torch.finfo(shift.dtype).eps
+        rounded = not on_host(shift) or bool(
+            shift.abs().amax() > 1e-4 / torch.finfo(shift.dtype).eps
         )
         if rounded:
             queries[..., -1] = 0
-        for span, tile in logit_tiles(queries, lifted(self._keys), at.skip, self._labels(at)):
+        for span, tile in logit_tiles(
+            queries, lifted(self._keys), at.skip, self._labels(at), copies
+        ):
             if rounded:
-                exponentiate(tile.sub_(tile.amax(-1, keepdim=True)))
-                yield span, tile.mul_(tile.sum(-1, keepdim=True).reciprocal_())
+                yield span, tile.div_(self._soften(tile, False).mass[..., None])
             else:
                 yield span, exponentiate(tile)
 
@@ -211,15 +282,3 @@ class Tiled:
     @cached_property
     def _pruner(self) -> Pruner:
         return Pruner(self._keys)
-
-
-def most_iterations(width: int) -> int:
-    """Of conjugate gradients. Rounding can keep them going beyond the width."""
-    return min(3 * width, 300)
-
-
-def _product(
-    weights: Tensor, y: Tensor, mean: Tensor, v: Tensor, buffer: Tensor | None = None
-) -> Tensor:
-    along = inner_products(v, y, buffer).sub_(dot(mean, v)).mul_(weights)
-    return inner_products(along, y.mT) - along.sum(-1, keepdim=True) * mean

@@ -4,13 +4,14 @@ import triton
 import triton.language as tl
 
 from flowlayers._base import links
-from flowlayers._ops import newton, pairs, tiles
+from flowlayers._ops import newton, pairs, solver, tiles
 
 LOG2E = tl.constexpr(tiles.LOG2E)
 ABSENT, SKIPPED = tl.constexpr(pairs.ABSENT), tl.constexpr(pairs.SKIPPED)
 LOWEST = tl.constexpr(-3e38)  # where a running maximum starts
 MOST_EVALUATIONS = tl.constexpr(newton.MOST_EVALUATIONS)
-OVERSHOOT = tl.constexpr(newton.OVERSHOOT)
+OVERSHOOT = tl.constexpr(solver.OVERSHOOT)
+EXACT = tl.constexpr("tf32x3")  # Plain TF32 is wrong by 1e-3, which only a step's length can bear.
 REACH, STEEPEST = tl.constexpr(links.REACH), tl.constexpr(links.STEEPEST)
 # The bits of `given`, which says at run time what a problem has, so that one binary serves all.
 WEIGHTS, SKIPS, LABELS = tl.constexpr(1), tl.constexpr(2), tl.constexpr(4)
@@ -49,14 +50,16 @@ def log_share(m, given):
 
 
 @triton.jit
-def exclude(logits, index, m, exclusions, labels, given):
-    """Without the pairs that are left out, or whose labels differ."""
-    skip, label = exclusions
-    if (given & SKIPS) != 0:
-        logits = tl.where(skip[:, None] == index[None, :], tl.minimum(logits, SKIPPED), logits)
+def skipped(logits, index, skip):
+    """Without the pairs that are left out. `index` is a row, (1, K)."""
+    return tl.where(skip[:, None] == index, SKIPPED, logits)
+
+
+@triton.jit
+def within_labels(logits, index, m, label, labels, given):
+    """Without the pairs whose labels differ."""
     if (given & LABELS) != 0:
-        theirs = tl.load(labels + index, index < m, 0)
-        logits = tl.where(label[:, None] == theirs[None, :], logits, ABSENT)
+        logits = tl.where(label[:, None] == tl.load(labels + index, index < m, 0), logits, ABSENT)
     return logits
 
 
@@ -108,3 +111,22 @@ def newton_error(slope, square, ridge):
 def some(flags):
     """Whether any of the flags is set."""
     return tl.max(flags.to(tl.int32), 0) > 0
+
+
+@triton.jit
+def load_cells(pointer, place, columns, width):
+    """Some columns of the rows `place` of a matrix."""
+    return tl.load(pointer + (place[:, None] * width + columns[None, :]))
+
+
+@triton.jit
+def store_cells(pointer, place, columns, width, cells, real):
+    """The inverse of `load_cells`, for the rows that are `real`."""
+    tl.store(pointer + (place[:, None] * width + columns[None, :]), cells, real[:, None])
+
+
+@triton.jit
+def load_tile(pointer, index, m, columns, width):
+    """The same for the rows `index` of a sample of m rows, with zeros past its end."""
+    cells = index[:, None].to(tl.int64) * width + columns[None, :]
+    return tl.load(pointer + cells, index[:, None] < m, 0.0)

@@ -17,6 +17,10 @@ class Shape(NamedTuple):
     warps: int
     stages: int
 
+    def options(self) -> dict[str, int]:
+        """For the compiler. Some releases leave registers unused, and spill, unless told."""
+        return {"num_warps": self.warps, "num_stages": self.stages, "maxnreg": 255}
+
 
 def launch(shape: Shape, programs: int | tuple[int, ...], *arguments: Any) -> None:
     """Run a kernel on the device of its first argument. Results must be new tensors."""
@@ -24,7 +28,13 @@ def launch(shape: Shape, programs: int | tuple[int, ...], *arguments: Any) -> No
     grid = (programs,) if isinstance(programs, int) else programs
     ready = [_aligned(item) if isinstance(item, Tensor) else item for item in arguments]
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
-        shape.kernel[grid](*ready, *shape.constants, num_warps=shape.warps, num_stages=shape.stages)
+        shape.kernel[grid](*ready, *shape.constants, **shape.options())
+
+
+def padded(rows: Tensor, width: int) -> Tensor:
+    """With zeros up to this many columns."""
+    extra = width - rows.shape[-1]
+    return torch.nn.functional.pad(rows, (0, extra)) if extra else rows
 
 
 def _aligned(tensor: Tensor) -> Tensor:

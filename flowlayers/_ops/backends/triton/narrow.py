@@ -11,7 +11,6 @@ from flowlayers._ops.backends.triton.common import (
     LOG2E,
     LOWEST,
     MOST_EVALUATIONS,
-    exclude,
     judge_step,
     load_exclusions,
     load_log_weights,
@@ -19,7 +18,9 @@ from flowlayers._ops.backends.triton.common import (
     log_share,
     newton_error,
     rescale,
+    skipped,
     some,
+    within_labels,
 )
 
 
@@ -67,13 +68,14 @@ def _sweep(sample, exclusions, origin, tilt, D: tl.constexpr, FIT: tl.constexpr,
     mass = tl.zeros(origin[0].shape, tl.float32)
     peak, first, second = mass + LOWEST, (mass,) * D, (mass,) * (D * D if FIT else 1)
     for start in range(0, m, K):
-        index = start + tl.arange(0, K)
-        logits, offsets = load_log_weights(log_weights, index, m, given)[None, :], ()
+        index = start + tl.arange(0, K)[None, :]
+        logits, offsets = load_log_weights(log_weights, index, m, given), ()
         for i in tl.static_range(D):
-            o = tl.load(columns + i * m + index, index < m, 0.0)[None, :] - origin[i][:, None]
+            o = tl.load(columns + i * m + index, index < m, 0.0) - origin[i][:, None]
             logits = logits + o * (tilt[i][:, None] - 0.5 * o if FIT else -0.5 * o)
             offsets = offsets + (o,)
-        logits = exclude(logits * LOG2E, index, m, exclusions, labels, given)
+        logits = skipped(logits * LOG2E, index, exclusions[0])
+        logits = within_labels(logits, index, m, exclusions[1], labels, given)
         peak, decay, weights = rescale(peak, logits)
         mass = mass * decay + tl.sum(weights, 1)
         firsts, seconds = (), ()
@@ -142,7 +144,7 @@ def moments(
 @triton.jit(do_not_specialize=["k", "m", "given", "linear"])
 def fit(
     queries, skips, query_labels, columns, log_weights, labels, k, m, given,
-    log_masses, means, gaps, ridges, tolerance, linear, slopes, intercepts, converged,
+    means, gaps, ridges, tolerance, linear, slopes, intercepts, converged,
     D: tl.constexpr, Q: tl.constexpr, K: tl.constexpr,
 ):  # fmt: skip
     """`local_fit` for backward KL; or if `linear`, its first step, which is `covariance_solve`.
@@ -174,7 +176,7 @@ def fit(
         b_ahead = tl.where(taken, b - _dot(shift, following, D), b_ahead)
         error = newton_error(ahead, _dot(following, following, D), ridge)
         done, count = done | (taken & (error <= enough)) | (linear != 0), count + 1
-    last = done | (slope != slope)
+    last, done = done | (slope != slope), done & (slope == slope)
     v = _choose(last, _add(v, 1.0, direction, D), v, D)
     for i in tl.static_range(D):
         tl.store(slopes + place * D + i, v[i], real)

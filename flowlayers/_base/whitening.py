@@ -1,0 +1,85 @@
+"""Coordinates in which a sample has no correlations and unit variance."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.devices import matmul, widened
+from flowlayers._base.samples import Cloud
+
+WIDEST_COVARIANCE = 1024  # Wider rows are only shifted and scaled: no d × d matrix is formed.
+_FLAT = 1e-4  # An axis with this part of the largest spread, or less, is rounding error.
+_SHARED = 3.0  # Deviations within this factor are of one scale.
+
+
+class Whitening(NamedTuple):
+    """Coordinates z with x = mean + scale · (factor z). All of it is differentiable."""
+
+    mean: Tensor  # (batch, 1, d)
+    scale: Tensor  # (batch, 1, d)
+    factor: Tensor | None = None  # (batch, d, d), widened, lower triangular; None for the identity
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """z for x."""
+        z = (points - self.mean) / self.scale
+        if self.factor is None:
+            return z
+        solved = torch.linalg.solve_triangular(self.factor.mT, widened(z), upper=True, left=False)
+        return solved.to(z.dtype)
+
+    def of_gradients(self, gradients: Tensor) -> Tensor:
+        """∇_z for ∇_x."""
+        gradients = gradients * self.scale
+        return gradients if self.factor is None else matmul(gradients, self.factor)
+
+    def restored(self, step: Tensor) -> Tensor:
+        """Δx for Δz."""
+        return self.scale * (step if self.factor is None else matmul(step, self.factor.mT))
+
+
+def whitening(cloud: Cloud, shrinkage: float = 0.0) -> Whitening:
+    """Its correlations go this share of the way to 0. Too few rows are whitened by columns."""
+    (_, n, d), mean, scale = cloud.points.shape, cloud.mean(), cloud.units()
+    if d > WIDEST_COVARIANCE or (n <= 2 * d and not shrinkage):
+        return Whitening(mean, scale)
+    matrix = correlation(cloud, widened((cloud.points - mean) / scale))
+    identity = torch.eye(d, dtype=matrix.dtype, device=matrix.device)
+    matrix = matrix.lerp(identity, max(shrinkage, 16 * d * torch.finfo(scale.dtype).eps))
+    return Whitening(mean, scale, torch.linalg.cholesky_ex(matrix)[0])
+
+
+def correlation(cloud: Cloud, standardised: Tensor) -> Tensor:
+    """(batch, d, d), with 1 on the diagonal for a constant column too."""
+    products = standardised.mT @ (standardised * cloud.masses()[..., None])
+    return products + torch.diag_embed(1 - products.diagonal(0, -2, -1))
+
+
+def principal_axes(rows: Tensor, most: int = WIDEST_COVARIANCE) -> tuple[Tensor, Tensor]:
+    """The eigenvalues of rowsᵀ rows, falling, and their axes (d, r). Flat axes are left out.
+
+    Only the smaller of the two Gram matrices is formed. It reads the device.
+    """
+    wide = widened(rows)
+    few = len(rows) < rows.shape[1]
+    values, axes = (
+        t.flip(-1) for t in torch.linalg.eigh(wide @ wide.mT if few else wide.mT @ wide)
+    )
+    rank = min(int((values > _FLAT**2 * values[0].clamp_min(0)).sum()), most)
+    values, axes = values[:rank], axes[:, :rank]
+    return values.to(rows), (wide.mT @ axes / values.sqrt() if few else axes).to(rows)
+
+
+def column_units(deviations: Tensor) -> list[Tensor]:
+    """The columns' units that are worth trying, the likeliest first, from their deviations (d,).
+
+    Where most columns share a scale, as pixels and embeddings do, one that hardly varies hardly
+    matters, and must not be blown up. In a table it may just have another unit.
+    """
+    own, varying = deviations.where(deviations > 0, torch.inf), deviations[deviations > 0].sort()[0]
+    if not len(varying):
+        return [own]
+    middle, upper = varying[len(varying) // 2], varying[3 * len(varying) // 4]
+    if upper > _SHARED * middle or _SHARED * varying[0] > middle:
+        return [own]
+    return [own.maximum(middle), own]

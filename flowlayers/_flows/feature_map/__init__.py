@@ -1,1 +1,0 @@
-"""Pickles of format version 1 name this package."""

@@ -1,5 +1,0 @@
-"""Pickles of format version 1 name this module."""
-
-from flowlayers._features.space import FeatureSpace
-
-__all__ = ["FeatureSpace"]

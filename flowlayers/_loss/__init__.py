@@ -1,0 +1,1 @@
+"""Training a module by pushing its outputs along a frozen field."""

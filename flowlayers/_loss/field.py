@@ -1,0 +1,182 @@
+"""The default field of `FlowLoss`, and its value. `docs/losses.md` derives them."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.devices import constants, on_host, traced
+from flowlayers._base.groups import class_sums
+from flowlayers._base.ranks import ALONE, Ranks
+from flowlayers._base.samples import Cloud
+from flowlayers._base.subsets import take
+from flowlayers._loss.lengths import nearness, radius_of, steady_masses, typical
+from flowlayers._loss.moments import add_mean_field, add_moment_fields
+from flowlayers._loss.pairing import Pairing, pairing_of
+from flowlayers._loss.twins import distinct, may_repeat
+from flowlayers._ops.attraction import Attracted, Keys
+from flowlayers._ops.backends.choice import attraction_for
+from flowlayers._ops.registry import operation
+
+# The three rates' gains, up to 4 columns and from 32. With few, only the widest kernel weighs the
+# modes; with many, it blurs. Their sum and the means' share make V about the way to a far target.
+_NARROW_GAINS, _WIDE_GAINS = (0.88, 0.21, 0.11), (0.15, 0.8, 0.25)
+_FAINT = 0.05  # of a row's due: a row that gets less than this is not sped up any further
+_CONTEXT_RADIUS = 1.0  # in the target's radii
+_FINEST = 1 / 300  # of the context's radius; float32 products resolve no smaller distance
+
+
+class Drift(NamedTuple):
+    """A field at the generated rows, the value beside it, and what a warning needs."""
+
+    field: Tensor  # (batch, n, d)
+    value: Tensor  # (batch,)
+    idle: Tensor  # (batch, n) whether a row lacks a target row or another generated one to meet
+    repeats: Tensor  # (batch,) whether the generated rows share contexts
+    unmatched: Tensor  # (batch,) the target's mass at contexts with no draws, if contexts repeat
+
+
+def default_drift(
+    generated: Cloud, target: Cloud, conditions: int, with_field: bool, backend: str, ranks: Ranks
+) -> Drift:
+    """For integer labels or none. The last `conditions` columns of both sides are the context.
+
+    Without `with_field`, only the value is computed. All `ranks` must hold the same samples.
+    """
+    if traced():
+        return loss_field(generated, target, conditions, with_field, backend)
+    return _drift(generated, target, conditions, with_field, backend, ranks)
+
+
+def _blank(generated: Cloud, _: Cloud, conditions: int, *rest: Any) -> Drift:
+    (batch, n, width), empty = generated.points.shape, generated.points.new_empty
+    idle = empty(batch, n, dtype=torch.bool)
+    return Drift(
+        empty(batch, n, width - conditions), empty(batch), idle, idle.new_empty(batch), empty(batch)
+    )
+
+
+@operation(_blank)
+def loss_field(
+    generated: Cloud, target: Cloud, conditions: int, with_field: bool, backend: str
+) -> Drift:
+    """`default_drift` as one operation, so that a compiler has little to trace. It minds twins."""
+    if on_host(generated.points) and not may_repeat(generated):
+        return _drift(generated, target, conditions, with_field, backend, ALONE)
+    rows = distinct(generated, target)
+    drift = _drift(rows.cloud, target, conditions, with_field, backend, ALONE)
+    return drift._replace(field=rows.restored(drift.field), idle=drift.idle.gather(1, rows.places))
+
+
+def _drift(
+    generated: Cloud, target: Cloud, conditions: int, with_field: bool, backend: str, ranks: Ranks
+) -> Drift:
+    pairing = pairing_of(generated, target, conditions)
+    m, d = target.points.shape[1], generated.points.shape[-1] - conditions
+    masses, pooled = pairing.masses, torch.cat([target.points, generated.points], 1)
+    labels = None
+    if generated.labels is not None and target.labels is not None:
+        labels = torch.cat([target.labels, generated.labels], 1)
+    steady = steady_masses(generated)
+    pooled -= torch.bmm(steady[:, None], generated.points)
+    rows = pooled if labels is None else pooled - _class_means(pooled, steady, labels)
+
+    # The length is measured between each row and the generated row after its partner.
+    others = pairing.followers.gather(1, pairing.partners)
+    measured, gaps = masses * (others != pairing.partners), take(rows[:, m:], others).sub_(rows)
+    notes, finest = [masses[:, 0] < 0, masses.new_zeros(len(masses))], None
+    if conditions:
+        measured, *notes = _among_twins(rows[..., d:], gaps[..., d:], measured, pairing)
+        radius = _CONTEXT_RADIUS * radius_of(pooled[:, :m, :d], target.masses())
+        context = _standardised(rows[..., d:], pooled[:, :m, d:], target) * radius[..., None]
+        rows, finest = torch.cat([rows[..., :d], context], -1), _FINEST * radius
+    length = typical(torch.linalg.vector_norm(gaps[..., :d], dim=-1), measured)
+    length = length if finest is None else length.maximum(finest)
+    length = torch.where(length > 0, length, 1)
+
+    keys = Keys(rows / length[..., None], masses, pairing.partners, labels)
+    field, value = _attracted(keys, pairing, d if with_field else 0, backend, ranks)
+    idle, value = masses[:, m:] == 0, value * length[:, 0]
+    if not with_field:
+        return Drift(torch.zeros_like(rows[:, m:, :d]), value, idle, *notes)
+    near = nearness(pooled[..., :d], masses)
+    field = add_mean_field(field[..., :d].mul_(length[..., None]), pooled[..., :d], near, pairing)
+    add_moment_fields(field, pooled[..., :d], near, pairing, others, measured)
+    return Drift(
+        field if pairing.halves is not None else field.mul_(~idle[..., None]), value, idle, *notes
+    )
+
+
+def _class_means(pooled: Tensor, masses: Tensor, labels: Tensor) -> Tensor:
+    """Each row's generated class's mean. Classes far apart would cost the products their digits."""
+    n, weights = masses.shape[1], masses[..., None]
+    sums = class_sums(torch.cat([pooled[:, -n:] * weights, weights], -1), labels[:, -n:], labels)
+    return sums[..., :-1] / sums[..., -1:].clamp_min(1e-30)
+
+
+def _standardised(context: Tensor, theirs: Tensor, target: Cloud) -> Tensor:
+    """`context` in units where the target's, `theirs`, has equal deviations and radius 1."""
+    deviations = Cloud(theirs, target.weights).variance().sqrt()
+    varying = (deviations > 0).sum(-1, keepdim=True)
+    return torch.where(deviations > 0, context / (deviations * varying.sqrt()), 0)
+
+
+def _among_twins(
+    context: Tensor, gaps: Tensor, measured: Tensor, pairing: Pairing
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The pairs of equal context, if there are any; `Drift.repeats`; and `Drift.unmatched`."""
+    m = context.shape[1] - pairing.followers.shape[1]
+    twins = measured * (gaps == 0).all(-1)
+    repeats = twins[:, m:].sum(-1) > 0.25  # Two draws for each context give a half.
+    lacking = (context != take(context[:, m:], pairing.partners)).any(-1)
+    # Contexts that ten or more rows share are classes in all but name, and need no match.
+    few = twins[:, m:].sum(-1) < 0.9
+    unmatched = (pairing.masses * lacking).sum(-1) * (repeats & few)
+    return torch.where(repeats[:, None], twins, measured), repeats, unmatched
+
+
+def _attracted(
+    keys: Keys, pairing: Pairing, width: int, backend: str, ranks: Ranks
+) -> tuple[Tensor, Tensor]:
+    """The target's attraction less the generated rows', and the energy distance.
+
+    With a `width` of 0 only the second is found. Each rank takes a share of the keys.
+    """
+    k, n = keys.masses.shape[1], pairing.followers.shape[1]
+    m, span = k - n, ranks.share(k)
+
+    valued = keys._replace(masses=pairing.value_masses).some(pairing.valued)
+    itself = torch.arange(valued.skip.shape[1], device=keys.skip.device).expand_as(valued.skip)
+    ours = valued._replace(skip=itself).some(ranks.share(itself.shape[1]))
+    within = attraction_for(backend, ours.points)(ours, Attracted(*valued[:2], valued.labels))
+    value = -torch.linalg.vecdot(within.distances(), ours.masses)
+
+    generated, ours = keys.some(slice(m, None)), keys.some(span)
+    rows = Attracted(*generated[:2], generated.labels)
+    passes = attraction_for(backend, ours.points)(ours, rows, max(m - span.start, 0))
+    signed = torch.cat([2 * pairing.value_masses[:, :m], -pairing.value_masses[:, m:]], 1)[:, span]
+    if not width:
+        value += torch.linalg.vecdot(passes.distances(), signed)
+        return rows.points, ranks.all_reduce(value)[0]
+    mass, concentration, distance = passes.shares()
+    value += torch.linalg.vecdot(distance, signed)
+    concentration = torch.linalg.vecdot(concentration, ours.masses[:, None]) / 2
+    mass, concentration, value = ranks.all_reduce(mass, concentration, value)
+    factors = factors_of(mass, concentration[..., None, None], pairing.target_share, width)
+    return ranks.all_reduce(passes.displacement(factors))[0], value
+
+
+def factors_of(mass: Tensor, concentration: Tensor, share: Tensor, d: int) -> Tensor:
+    """How much each rate and side counts at each row, (batch, rates, 2, n).
+
+    Where a key has many neighbours, each side's pull is weighed by the other's mass. That takes out
+    the noise of how many rows each side happens to have nearby, and speeds up rows that get little.
+    """
+    alone = concentration.clamp(1e-12, 1)
+    wide = min(max(math.log(d / 4, 8), 0), 1)
+    gains = [a + wide * (b - a) for a, b in zip(_NARROW_GAINS, _WIDE_GAINS, strict=True)]
+    signed = constants([sign * gain for gain in gains for sign in (1, -1)], mass).view(3, 2, 1)
+    pooled = torch.lerp(mass[:, :, 1:], mass[:, :, :1], share[:, None, None])
+    crowded = (1 - alone) / (pooled * (pooled + _FAINT)).clamp_min_(1e-12)
+    return torch.addcmul(alone, crowded, mass.flip(2)).mul_(signed)

@@ -1,0 +1,65 @@
+"""The loss's memory of recent target rows."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from flowlayers._base.deferred import when_read
+from flowlayers._base.devices import capturing
+from flowlayers._base.queue import latest, padded, restored, stored
+from flowlayers._base.samples import Samples
+from flowlayers._base.state import FORMAT_VERSION, check_version, sealed, unsealed
+
+
+class Queue(nn.Module):
+    """Recent target rows. They are extra state, because DDP would overwrite a buffer."""
+
+    _padded: Samples | None = None
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.size = size
+        self.rows: Samples | None = None
+
+    def with_batch(self, batch: Samples) -> Samples:
+        """What `rows` should become, once the batch has passed its checks."""
+        rows = self._graphed() if capturing() else self.rows
+        return latest(rows, batch, self.size, dim=batch.points.ndim - 2)
+
+    def keep(self, rows: Samples, value: Tensor) -> None:
+        """Take what `with_batch` gave, unless the loss's `value` shows that the batch was bad."""
+        if not capturing():
+            return when_read(value, lambda _: self._hold(rows))
+        self.rows = self._graphed()
+        for name, old in vars(self.rows).items():  # A replay finds the memory, and runs no Python.
+            if old is not None:
+                old.copy_(getattr(rows, name).where(value.isfinite(), old))
+
+    def clear(self) -> None:
+        """Forget every row."""
+        self.rows = self._padded = None
+
+    def _hold(self, rows: Samples) -> None:
+        """A graph needs all its memory beforehand, so a card's queue is also kept padded."""
+        self.rows = self._padded = rows
+        dim = rows.points.ndim - 2
+        if (missing := self.size - rows.points.shape[dim]) > 0:
+            self._padded = None if rows.points.is_cpu else padded(rows, missing, dim)
+
+    def _graphed(self) -> Samples:
+        if self._padded is None:
+            raise RuntimeError(
+                "A CUDA graph needs the queue's memory beforehand. Call the loss once in training "
+                "mode before you capture it."
+            )
+        return self._padded
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "rows": sealed(stored(self.rows))}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        check_version(state, "FlowLoss")
+        self.rows, self._padded = restored(unsealed(state["rows"])), None
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}"

@@ -1,0 +1,1 @@
+"""A map that carries new rows onto a target."""

@@ -1,0 +1,69 @@
+"""A map keeps each row's kind, on mixtures whose true distortion is known."""
+
+import pytest
+import torch
+from torch import nn
+
+import flowlayers as fl
+
+pytestmark = pytest.mark.filterwarnings("error::flowlayers.FlowWarning")
+CENTRES = torch.randn(4, 30, generator=torch.Generator().manual_seed(3))
+
+
+def error(rows, truth):
+    return float((rows - truth).square().mean().sqrt())
+
+
+def clusters(shares, n=300):
+    labels = torch.tensor(shares).multinomial(n, True)
+    return CENTRES[labels] + 0.5 * torch.randn(n, 30), labels
+
+
+@pytest.mark.parametrize("labelled", [None, "integers", "probabilities"])
+def test_kinds_with_other_shares_are_not_torn(labelled):
+    def sample(rows, labels):
+        soft = nn.functional.one_hot(labels).float()
+        return fl.Samples(rows, labels={"integers": labels, "probabilities": soft}.get(labelled))
+
+    (rows, labels), truth = clusters([0.1, 0.2, 0.3, 0.4]), clusters([1.0, 1, 1, 1])[0]
+    target = sample(*clusters([0.4, 0.3, 0.2, 0.1]))
+    transport = fl.FlowMap().fit(sample(1.3 * rows + 1, labels), target)
+    assert error(transport(1.3 * truth + 1), truth) < 0.15
+    assert transport.matched(1.3 * truth + 1).min() > 0.8
+
+
+def two_kinds(share, apart, d, n=600):
+    kinds = torch.rand(n) < share
+    return torch.randn(n, d) + apart * kinds[:, None] * torch.eye(d)[0], kinds
+
+
+@pytest.mark.parametrize(("apart", "d"), [(4.5, 12), (6, 2), (12, 40)])
+def test_close_kinds_in_opposite_shares_stay_themselves(apart, d):
+    source, target, (truth, _) = (two_kinds(s, apart, d) for s in (0.2, 0.85, 0.5))
+    moved = fl.FlowMap().fit(source[0] + 0.4, target[0])(truth + 0.4)
+    assert ((moved[:, 0] > apart / 2) != (truth[:, 0] > apart / 2)).float().mean() < 0.02
+    assert error(moved, truth) < 0.25
+
+
+def test_without_keep_shares_the_shares_become_the_targets():
+    (source, _), (target, _), (new, _) = (two_kinds(s, 8, 5) for s in (0.2, 0.7, 0.2))
+    moved = fl.FlowMap(keep_shares=False).fit(source, target)(new)
+    assert abs((moved[:, 0] > 4).float().mean() - 0.7) < 0.08
+
+
+def test_a_kind_that_the_target_lacks_stays_apart_and_is_told():
+    source, target = clusters([0.3, 0.3, 0.4, 0])[0], clusters([0.6, 0.4, 0, 0])[0]
+    with pytest.warns(fl.FlowWarning, match=r"[34]\d% of the source.*keep_shares=False"):
+        transport = fl.FlowMap().fit(source + 0.5, target)
+    truth, kinds = clusters([1.0, 1, 1, 1])
+    assert error(transport(truth + 0.5)[kinds < 3], truth[kinds < 3]) < 0.15
+    matched = transport.matched(truth + 0.5)
+    assert matched[kinds < 2].min() > 0.8 and matched[kinds == 2].max() < 0.1
+    assert transport.matched(torch.full((2, 3, 30), 50.0)).max() < 0.01
+
+
+def test_a_kind_that_the_source_lacks_draws_no_rows():
+    source, truth = (clusters([0.5, 0.5, 0, 0])[0] for _ in range(2))
+    with pytest.warns(fl.FlowWarning, match=r"0% of the source and [456]\d% of the target"):
+        transport = fl.FlowMap().fit(source - 0.5, clusters([1.0, 1, 1, 1], 600)[0])
+    assert error(transport(truth - 0.5), truth) < 0.15
