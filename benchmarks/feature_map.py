@@ -1,19 +1,19 @@
-"""How well the density-ratio-preserving map finds a known plane, and what a flow gains there.
+"""How well the density-ratio-preserving map finds a known plane.
 
-python -m benchmarks.feature_map [angles] [flows] [memory]
+python -m benchmarks.feature_map [ours]
+
+With `ours`, the peers' stored angles are kept.
 """
 
 import math
-import resource
 import sys
 import time
-from statistics import median
 
 import numpy as np
 import torch
 
 import flowlayers as fl
-from benchmarks.tables import store
+from benchmarks.tables import load, store
 
 SEEDS = range(5)
 ROWS = 5000
@@ -82,6 +82,11 @@ def trial(method, name, d, seed):
 def angles():
     names, rows = [*LINKS, HIDDEN], []
     for label, (method, widths) in METHODS.items():
+        if "ours" in sys.argv and method in (pca, projection_robust):
+            rows += [
+                row for row in load("feature_angles")["rows"] if row["Angle, degrees"] == label
+            ]
+            continue
         for d in widths:
             trials = torch.tensor([[trial(method, n, d, seed) for seed in SEEDS] for n in names])
             medians = dict(zip(names, trials[..., 0].median(1).values.tolist(), strict=True))
@@ -90,39 +95,5 @@ def angles():
     store("feature_angles", rows, dict.fromkeys([*names, *longest], ".1f"))
 
 
-def w2(first, second):
-    import ot
-
-    cost = ot.dist(first.double().numpy(), second.double().numpy())
-    return ot.emd2([], [], cost, numItermax=10**8) ** 0.5
-
-
-def flows(d=30, steps=10):
-    titles = ["Start", "Whole space", 'Whole space, "median"', "Learned plane", "The target itself"]
-    lines = []
-    for name in LINKS:
-        rows, outside = [], 0.0
-        for seed in SEEDS[:3]:
-            particles, target, _ = problem(name, d, seed)
-            plane, fresh = fitted(particles, target), problem(name, d, 100 + seed)[1]
-            estimators = None, fl.LocalLinear(bandwidth="median"), fl.FeatureSpace(None, plane)
-            ends = [fl.flow(particles, target, each, steps=steps) for each in estimators]
-            samples = (particles, *ends, target)
-            rows.append([w2(plane(x), plane(fresh)) for x in samples])
-            move = ends[-1] - particles
-            outside = max(outside, float((move - plane(move) @ plane.basis.T).abs().max()))
-        medians = dict(zip(titles, map(median, zip(*rows, strict=True)), strict=True))
-        lines.append({"g": name, **medians, "Largest move outside": outside})
-    store("feature_flows", lines, dict.fromkeys(titles, ".2f") | {"Largest move outside": ".0e"})
-
-
-def memory(d=784):
-    _, seconds = trial(METHODS["`fit`"][0], "cos x", d, 0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts KiB.
-    store("feature_memory", [{"d": d, "CPU s": seconds, "Peak memory, GB": peak}], {"CPU s": ".0f"})
-
-
 if __name__ == "__main__":
-    for part in (memory, angles, flows):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+    angles()

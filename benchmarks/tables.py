@@ -45,7 +45,7 @@ def store(name, rows, formats=None, device="cpu"):
     RESULTS.mkdir(exist_ok=True)
     text = json.dumps(table, indent=1, ensure_ascii=False)
     (RESULTS / f"{name}.json").write_text(text + "\n", encoding="utf-8")
-    print(rendered(name))
+    print(rendered(name), flush=True)
 
 
 def load(name):

@@ -48,7 +48,7 @@ def main():
     ]
 
     options.output.mkdir(parents=True, exist_ok=True)
-    for alignment in (0.0, 1.0):
+    for alignment in (0.0, 0.1):
         model = Classifier(alignment)
         quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
         pl.Trainer(max_epochs=2 if options.quick else 60, devices=1, **quiet).fit(model, loaders)
@@ -59,7 +59,7 @@ def main():
             f"alignment {alignment}: accuracy on faded digits {accuracy:.2f}, "
             f"energy distance between the features {energy_distance(*features):.3f}"
         )
-        plots.scatter(*features).savefig(options.output / f"align_features_{alignment:.0f}.png")
+        plots.scatter(*features).savefig(options.output / f"align_features_{alignment}.png")
 
 
 if __name__ == "__main__":

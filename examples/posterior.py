@@ -19,6 +19,8 @@ def model(device, centred):
     """The log-density. Every variable has the particles as its first axis."""
     effects, errors = (torch.tensor(data, device=device) for data in (EFFECTS, ERRORS))
 
+    scale_prior = HalfCauchy(torch.tensor(5.0, device=device))
+
     def log_density(values):
         mu, tau, schools = values["mu"], values["tau"], values["schools"]
         if centred:
@@ -26,7 +28,7 @@ def model(device, centred):
         else:
             prior, theta = Normal(0.0, 1.0), mu[:, None] + tau[:, None] * schools
         terms = prior.log_prob(schools) + Normal(theta, errors).log_prob(effects)
-        return Normal(0.0, 5.0).log_prob(mu) + HalfCauchy(5.0).log_prob(tau) + terms.sum(1)
+        return Normal(0.0, 5.0).log_prob(mu) + scale_prior.log_prob(tau) + terms.sum(1)
 
     return log_density
 

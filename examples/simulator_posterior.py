@@ -11,6 +11,8 @@ from torch import nn
 import flowlayers as fl
 from flowlayers import plots
 
+STEPS, BATCH, RATE = 6000, 128, 6e-3
+
 
 def simulate(n, device):
     """Parameters and their observations, from the two moons of Greenberg et al. (2019)."""
@@ -21,23 +23,34 @@ def simulate(n, device):
     return theta, shift + torch.stack([radius * angle.cos() + 0.25, radius * angle.sin()], 1)
 
 
+def network(inputs, outputs):
+    hidden = (layer for _ in range(3) for layer in (nn.Linear(128, 128), nn.SiLU()))
+    return nn.Sequential(nn.Linear(inputs, 128), nn.SiLU(), *hidden, nn.Linear(128, outputs))
+
+
+def folded(values):
+    """Reflected at the walls of the prior's box, from −1 to 1. Unlike a tanh it never saturates."""
+    return ((values - 1) % 4 - 2).abs() - 1
+
+
 class Posterior(pl.LightningModule):
     def __init__(self):
         super().__init__()
-        layers = nn.Linear(4, 256), nn.SiLU(), nn.Linear(256, 256), nn.SiLU(), nn.Linear(256, 2)
-        self.network, self.criterion = nn.Sequential(*layers), fl.FlowLoss()
+        self.network, self.criterion = network(4, 2), fl.FlowLoss()
 
     def forward(self, observed):
-        return self.network(torch.cat([3 * observed, torch.randn_like(observed)], 1))
+        return folded(self.network(torch.cat([3 * observed, torch.randn_like(observed)], 1)))
 
     def training_step(self, _):
-        theta, observed = simulate(128, self.device)
+        return self.loss(*simulate(BATCH, self.device))
+
+    def loss(self, theta, observed):
         twice = observed.repeat(2, 1)  # Two draws for each observation show the loss a spread.
         drawn = fl.Samples(self(twice), context=twice)
         return self.criterion(drawn, fl.Samples(theta, context=observed))
 
     def configure_optimizers(self):
-        optimizer = torch.optim.Adam(self.parameters(), lr=2e-3)
+        optimizer = torch.optim.Adam(self.parameters(), lr=RATE)
         cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
         return [optimizer], [{"scheduler": cosine, "interval": "step"}]
 
@@ -49,7 +62,7 @@ def main():
     options = parser.parse_args()
     torch.manual_seed(0)
 
-    model, steps = Posterior(), 3 if options.quick else 3000
+    model, steps = Posterior(), 3 if options.quick else STEPS
     trainer = pl.Trainer(max_steps=steps, devices=1, logger=False, enable_checkpointing=False)
     trainer.fit(model, range(steps))
 

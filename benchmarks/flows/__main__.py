@@ -8,7 +8,7 @@ import torch
 
 import flowlayers as fl
 from benchmarks.flows import checks
-from benchmarks.flows.ablation import ablation
+from benchmarks.flows.ablation import ablation, real_tables
 from benchmarks.flows.cases import TARGETS, halves, with_rare_mode
 from benchmarks.tables import store
 
@@ -47,6 +47,7 @@ TABLES = [
     checks.batch_effects,
     checks.prototypes,
     ablation,
+    real_tables,
     times,
     large,
 ]
@@ -57,10 +58,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"among {', '.join(tables)}; by default all")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--data", help="the folder of real rows, for real_tables")
     options = parser.parse_args()
     warnings.simplefilter("always")
     for name in options.tables or tables:
-        rows = list(tables[name](options.seed))
+        if name == "real_tables" and options.data is None:
+            continue
+        rows = list(tables[name](options.seed, *[options.data] * (name == "real_tables")))
         formats = {key: ".2f" for row in rows for key in row if isinstance(row[key], float)}
         store(f"flows-{name.replace('_', '-')}", rows, formats)
 

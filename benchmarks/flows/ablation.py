@@ -9,8 +9,9 @@ import torch
 import flowlayers as fl
 from benchmarks.flows.cases import CENTRES, halves, mixture, with_rare_mode
 from benchmarks.flows.checks import error
+from benchmarks.flows.real import tables, told_apart, with_moments
 from benchmarks.quality import nearest_distance, quality, spread
-from flowlayers._flows import copying, matching, schedules, stepper
+from flowlayers._flows.sample import method
 
 
 def missing():
@@ -80,23 +81,28 @@ def no_factors(particles, target):
     return torch.ones_like(particles.masses())
 
 
+def constants(**changes):
+    return method.MatchSample, "constants", replace(method.MatchSample.constants, **changes)
+
+
+def no_field(estimator, problem, *_):
+    return torch.zeros_like(problem.queries.points), torch.ones_like(problem.queries.masses())
+
+
+HURRIED = method.MatchSample.constants.schedule._replace(calm=math.inf)
 RULES = {
-    "The affine start": (batch_effect, matching, "affine_map", lambda *_: lambda x: x),
-    "Annealing only if the samples differ": (batch_effect, matching, "_APART", -math.inf),
-    "Sparing the clusters' shares": (batch_effect, matching, "share_weights", no_factors),
-    "Not moving at all, if that fits better": (stirred, matching, "_SLIGHT", 0.0),
-    "Balancing": (missing, matching, "_BALANCED_UNTIL", 0.0),
-    "Ending the balancing early": (stranded, matching, "_BALANCED_UNTIL", 2.0),
-    "Slowing down while particles move": (
-        misplaced,
-        stepper,
-        "BALANCED",
-        replace(schedules.BALANCED, calm=math.inf),
-    ),
-    "Holding the moments": (shrunk, matching, "_HELD_ABOVE", math.inf),
-    "Letting them go at narrow bandwidths": (displaced, matching, "_HELD_ABOVE", 0.0),
-    "Stopping short of the rows": (nearness, copying, "_NEAREST", 0.0),
-    "Braking single particles": (copied, copying, "_BRAKE", 0.0),
+    "The paper's field": (misplaced, method, "step_to_sample", no_field),
+    "The affine start": (batch_effect, method, "affine_map", lambda *_, **__: lambda x: x),
+    "Annealing only if the samples differ": (batch_effect, *constants(apart=-math.inf)),
+    "Sparing the clusters' shares": (batch_effect, method, "share_weights", no_factors),
+    "Not moving at all, if that fits better": (stirred, *constants(slight=0.0)),
+    "Balancing": (missing, *constants(balanced_until=0.0)),
+    "Ending the balancing early": (stranded, *constants(balanced_until=2.0)),
+    "Slowing down while particles move": (misplaced, *constants(schedule=HURRIED)),
+    "Holding the moments": (shrunk, *constants(held_above=math.inf)),
+    "Letting them go at narrow bandwidths": (displaced, *constants(held_above=0.0)),
+    "Stopping short of the rows": (nearness, *constants(nearest=0.0)),
+    "Braking single particles": (copied, *constants(brake=0.0)),
 }
 
 
@@ -115,3 +121,22 @@ def ablation(seed):
         with patch.object(*switch):
             without = mean(measure)
         yield {"Rule": name, "Measure": measure.__doc__, "With": kept[measure], "Without": without}
+
+
+def real_tables(seed, folder):
+    """The AUC of a classifier between the particles and held-out rows, without each rule."""
+    pairs = dict(tables(folder, seed))
+
+    def row(name, sample):
+        torch.manual_seed(seed)
+        return {"Rows": name} | {k: told_apart(sample(a), b) for k, (a, b) in pairs.items()}
+
+    def flowed(train):
+        return fl.flow(torch.randn_like(train), train)
+
+    yield row("the training rows", lambda train: train)
+    yield row("a Gaussian with their moments", with_moments)
+    yield row("the default flow", flowed)
+    for name, (_, *switch) in RULES.items():
+        with patch.object(*switch):
+            yield row(f"without: {name[0].lower()}{name[1:]}", flowed)

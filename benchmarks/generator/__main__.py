@@ -23,6 +23,8 @@ def main():
     parser.add_argument("--sinkhorn-seeds", type=int, help="fewer for the slowest peer")
     parser.add_argument("--steps", type=int, default=3000, help="of the comparison")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the trained samples")
+    parser.add_argument("--ours", action="store_true", help="keep the peers' stored rows")
+    parser.add_argument("--data", type=Path, help="the folder of real rows")
     options = parser.parse_args()
     torch.set_num_threads(1)
     PARTS[options.part](options)

@@ -6,7 +6,7 @@ import flowlayers as fl
 from benchmarks.generator.peers import PEERS, of_one_batch
 from benchmarks.generator.training import HELD_OUT, cached, digits, gaussian, mixture
 from benchmarks.quality import nearest_distance, spread, two_sample_accuracy
-from benchmarks.tables import store
+from benchmarks.tables import load, store
 
 LOSSES = {"FlowLoss": of_one_batch(fl.FlowLoss()), **PEERS}
 SINKHORN = "geomloss, Sinkhorn"
@@ -29,10 +29,17 @@ def scores(sample, rows, modes):
     }
 
 
+def stored(name, **cells):
+    return [row for row in load(name)["rows"] if cells.items() <= row.items()]
+
+
 def on_data(options):
     table = []
     for problem in (digits, mixture):
         for name in ("FlowLoss", "Drifting", "W-Flow", SINKHORN, "geomloss, energy"):
+            if options.ours and name != "FlowLoss":
+                table += stored("generator_comparison", Data=problem.__name__, Loss=name)
+                continue
             fewer = name == SINKHORN and options.sinkhorn_seeds is not None
             seeds = options.sinkhorn_seeds if fewer else options.seeds
             if not seeds:
@@ -49,6 +56,9 @@ def on_data(options):
 def on_a_gaussian(options):
     table = []
     for name in ("FlowLoss", "sliced W2", "MMD", SINKHORN):
+        if options.ours and name != "FlowLoss":
+            table += stored("generator_directions", Loss=name)
+            continue
         sample, rows, _ = cached(options.cache, name, gaussian, LOSSES[name], 0, 2000)
         variances = torch.linalg.eigvalsh(sample.T.cov())
         table.append(

@@ -13,6 +13,11 @@ from benchmarks.gpu.counting import dry_run
 from benchmarks.gpu.work import WORK, peers_of
 from benchmarks.speed.timing import once, seconds
 from benchmarks.tables import hardware, store
+from flowlayers._ops.backends.optional import faults
+
+
+def titled(work):
+    return {"Work": work.name, "n": work.n, "d": work.d}
 
 
 def counted(work):
@@ -63,15 +68,14 @@ def main():
         sys.exit("torch sees no CUDA device. Without one, only --counts can run.")
     with tempfile.TemporaryDirectory() as cache:
         os.environ["TRITON_CACHE_DIR"] = cache  # so that a first call compiles
-        measure = counted if counting else timed
-        rows = [{"Work": work.name, "n": work.n, "d": work.d} | measure(work) for work in WORK]
-    if counting:
-        return store("gpu-counts", rows)
-    from flowlayers._ops.backends.optional import faults
-
-    if faults:
-        sys.exit(f"These would be the times of the torch path, not of Triton: {faults}")
-    store(re.sub(r"\W+", "-", f"gpu {hardware('cuda')}".lower()), rows, device="cuda")
+        if counting:
+            return store("gpu-counts", [titled(work) | counted(work) for work in WORK])
+        name, rows = re.sub(r"\W+", "-", f"gpu {hardware('cuda')}".lower()), []
+        for work in WORK:
+            rows.append(titled(work) | timed(work))
+            if faults:
+                sys.exit(f"These would be the times of the torch path, not of Triton: {faults}")
+            store(name, rows, device="cuda")  # after each row, so that a time limit loses no more
 
 
 if __name__ == "__main__":

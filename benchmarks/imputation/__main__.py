@@ -23,6 +23,7 @@ from benchmarks.imputation.cases import WIDE, Case, cases
 from benchmarks.imputation.runs import DRAWS, repeated, run
 from benchmarks.partial import store_rows
 from benchmarks.tables import store
+from flowlayers import FlowWarning
 from flowlayers.sklearn import FlowImputer
 
 
@@ -160,6 +161,7 @@ def main() -> None:
     methods = [method for method in ESTIMATES + ONE_DRAW if method[1] in OURS or not args.ours]
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
+    warnings.simplefilter("error", FlowWarning)  # These tables are sound, so any is a false alarm.
     with threadpool_limits(1):
         if args.time:
             return times()

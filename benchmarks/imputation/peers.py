@@ -1,6 +1,5 @@
 """The other imputers. Each maps a table with NaN in it, and a seed, to a filled table."""
 
-import miceforest
 import numpy as np
 import pandas as pd
 import torch
@@ -33,6 +32,8 @@ def forests(table, seed):
 
 def mice_forest(table, seed):
     """Default settings, and the three rounds of its documentation."""
+    import miceforest  # Only here, so that `--ours` runs without it.
+
     frame = pd.DataFrame(table).add_prefix("x")
     kernel = miceforest.ImputationKernel(frame, random_state=seed)
     kernel.mice(3)

@@ -1,9 +1,9 @@
-"""python -m benchmarks.speed [PART ...]: the tables of docs/results/speed.md."""
+"""python -m benchmarks.speed [PART ...] [--data FOLDER]: the tables of docs/results/speed.md."""
 
 import argparse
-import warnings
 
 from benchmarks.speed import fields, peers, training
+from benchmarks.speed.real import real
 from benchmarks.tables import store
 
 PARTS = {
@@ -15,9 +15,11 @@ PARTS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    warnings.simplefilter("ignore")
-    for name in parser.parse_args().parts or PARTS:
-        store(f"speed-{name}", PARTS[name]())
+    parser.add_argument("--data", help="the folder of real rows, which adds the part `real`")
+    options = parser.parse_args()
+    parts = PARTS | ({"real": lambda: real(options.data)} if options.data else {})
+    for name in options.parts or parts:
+        store(f"speed-{name}", parts[name]())
 
 
 if __name__ == "__main__":

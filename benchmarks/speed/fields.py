@@ -68,12 +68,15 @@ def papers_recipe(x, y, bandwidth, steps):
     return w.detach()
 
 
+def recipe_seconds(run):
+    run(2)
+    per_step = (once(partial(run, TIMED_STEPS + 2)) - once(partial(run, 2))) / TIMED_STEPS
+    return RECIPE_STEPS * per_step
+
+
 def recipe():
     for d in WIDTHS:
-        run = partial(papers_recipe, *gaussians(N, d), 0.7 * d**0.5)
-        run(2)
-        per_step = (once(partial(run, TIMED_STEPS + 2)) - once(partial(run, 2))) / TIMED_STEPS
-        theirs = RECIPE_STEPS * per_step
+        theirs = recipe_seconds(partial(papers_recipe, *gaussians(N, d), 0.7 * d**0.5))
         yield {
             "d": d,
             "The recipe, s": theirs,

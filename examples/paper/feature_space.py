@@ -31,7 +31,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--output", type=Path, default=Path("outputs"))
     args = parser.parse_args()
-    n, steps = (60, 1) if args.quick else (5000, args.steps)
+    n, steps = (400, 1) if args.quick else (5000, args.steps)
 
     torch.manual_seed(0)
     figure, axes = plt.subplots(3, 4, figsize=(8, 6.3), sharex=True, sharey=True)

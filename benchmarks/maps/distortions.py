@@ -1,10 +1,9 @@
-"""python -m benchmarks.maps: undoing a known distortion on new rows, beside POT's mappings."""
-
-import warnings
+"""Undoing a known distortion on new rows, beside POT's mappings."""
 
 import numpy as np
 import ot
 import torch
+from sklearn import datasets
 
 import flowlayers as fl
 from benchmarks.tables import store
@@ -86,8 +85,7 @@ def row(sample, distortion, d):
     }
 
 
-def main():
-    warnings.simplefilter("ignore")
+def distortions(_):
     torch.set_flush_denormal(True)  # Sinkhorn's tiny weights are very slow otherwise.
     rows = [
         row(sample, distortion, d)
@@ -99,5 +97,25 @@ def main():
     store("maps", rows, formats | {"FlowMap over LinearTransport": ".2f"})
 
 
-if __name__ == "__main__":
-    main()
+def small_tables(_, seeds=range(100, 105)):
+    """A third of a table is the source, a third the target, and a third is new."""
+    rows = []
+    for name in ("iris", "wine", "diabetes", "breast_cancer"):
+        table, runs = torch.tensor(getattr(datasets, f"load_{name}")().data), []
+        table = (table - table.mean(0)) / table.std(0)
+        for seed in seeds:
+            torch.manual_seed(seed)
+            clean = table[torch.randperm(len(table))]
+            (source, _, new), (_, target, truth) = bent_columns(clean).chunk(3), clean.chunk(3)
+            linear = ot.da.LinearTransport().fit(Xs=source.numpy(), Xt=target.numpy())
+            ends = (
+                fl.FlowMap().fit(source, target)(new),
+                torch.tensor(linear.transform(new.numpy())),
+            )
+            runs.append([float((end - truth).square().mean().sqrt()) for end in ends])
+        ours, linear = np.mean(runs, 0)
+        rows.append(
+            {"Table": name.replace("_", " "), "Rows a batch": len(source)}
+            | {"FlowMap": ours, "LinearTransport": linear, "Ratio": ours / linear}
+        )
+    store("maps-small", rows, dict.fromkeys(list(rows[0])[2:], ".2f"))

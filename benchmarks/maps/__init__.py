@@ -1,0 +1,1 @@
+"""Maps for new rows: known distortions, and real batch effects."""

@@ -1,0 +1,1 @@
+"""The subspace map and the two-sample test on real rows."""

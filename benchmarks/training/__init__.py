@@ -1,0 +1,1 @@
+"""Whole trainings on real data, beside the losses that people use now."""
