@@ -187,8 +187,10 @@ def two_sample_test(
         p_values, scores = rows.new_empty(len(rows)), torch.zeros_like(rows[..., 0])
         for i, kept in enumerate(present):
             classes = None if labels is None else labels[i, kept]
-            outcome = permutation_test(rows[i, kept], sides[kept], classes, permutations, seed)
-            p_values[i], scores[i, kept] = outcome
+            outcome = permutation_test(
+                rows[i, kept], sides[kept], classes, permutations, seed, True
+            )
+            p_values[i], scores[i, kept] = outcome[:2]
     values = {"p_value": p_values, "particle_scores": scores[:, :n], "target_scores": scores[:, n:]}
     dtype = working_dtype(points)  # Half precision would round a p-value across its level.
     return {k: (v if points.ndim == 3 else v[0]).to(dtype) for k, v in values.items()}

@@ -49,14 +49,13 @@ def affine_map(source: Cloud, target: Cloud, *, nearby: bool = False) -> Affine:
     For samples whose moments are `nearby` already, the root (Q⁻¹P)^½ of their covariances gives way
     to its Padé approximation (3Q + P)⁻¹(Q + 3P), which is cheaper and leaves thin directions alone.
     """
-    ours, theirs = _moments(source), _moments(target)
     _, n, d = source.points.shape
+    if d == 1 or d > WIDEST_COVARIANCE or (min(n, target.points.shape[1]) <= d and not nearby):
+        return column_map(source, target)
+
+    ours, theirs = _moments(source), _moments(target)
     dtype, varies = source.points.dtype, ours.deviation > 0
     ours_unit = _positive(ours.deviation, _positive(theirs.deviation, 1))
-    if d == 1 or d > WIDEST_COVARIANCE or (min(n, target.points.shape[1]) <= d and not nearby):
-        scale = torch.where(varies, theirs.deviation / ours_unit, 1)
-        return Affine(ours.mean, scale.to(dtype), theirs.mean)
-
     rows = _weighted(source, ours)
     if nearby:
         matrix = _pade(rows, _weighted(target, theirs))
@@ -67,6 +66,13 @@ def affine_map(source: Cloud, target: Cloud, *, nearby: bool = False) -> Affine:
     reached = (rows @ matrix).square().sum(1, keepdim=True)  # Either leaves the deviations off.
     scale = torch.where(varies, theirs.deviation / _positive(reached, 1).sqrt(), 1)
     return Affine(ours.mean, (matrix * scale).to(dtype), theirs.mean)
+
+
+def column_map(source: Cloud, target: Cloud) -> Affine:
+    """The same with the correlations left alone."""
+    ours, theirs = _moments(source), _moments(target)
+    scale = torch.where(ours.deviation > 0, theirs.deviation / _positive(ours.deviation, 1), 1)
+    return Affine(ours.mean, scale.to(source.points.dtype), theirs.mean)
 
 
 def _positive(values: Tensor, otherwise: Tensor | float) -> Tensor:
@@ -111,14 +117,9 @@ def _shrunk(source: Cloud, ours: Moments, target: Cloud, theirs: Moments) -> tup
     doubt = ((d * ours.share.maximum(theirs.share)) ** 3).clamp_max(1) / 8
     for matrix in (correlation(source, ours.rows), correlation(target, theirs.rows)):
         # The ridge follows the typical eigenvalue, which a strong factor leaves far below 1.
-        volume = torch.linalg.slogdet(
-            matrix.lerp(identity, (_THIN * doubt).clamp_min(_LEAST_RIDGE))
-        )[1]
-        sides.append(
-            matrix.lerp(
-                identity, (doubt * (volume[:, None, None] / d).exp()).clamp_min(_LEAST_RIDGE)
-            )
-        )
+        mild = matrix.lerp(identity, (_THIN * doubt).clamp_min(_LEAST_RIDGE))
+        typical = (torch.linalg.slogdet(mild)[1][:, None, None] / d).exp()
+        sides.append(matrix.lerp(identity, (doubt * typical).clamp_min(_LEAST_RIDGE)))
     first, second = sides
     pooled = (first + second) / 2
     inverse = torch.linalg.inv_ex(pooled)[0]

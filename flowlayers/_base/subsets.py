@@ -17,6 +17,11 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(1, index[..., None].expand(-1, -1, values.shape[-1]))
 
 
+def row_numbers(points: Tensor) -> Tensor:
+    """0 to n − 1 for each entry of `points`, (batch, n, ...)."""
+    return torch.arange(points.shape[1], device=points.device).expand(points.shape[:2])
+
+
 def scrambled(places: Tensor) -> Tensor:
     """An order of rows that depends on their integer `places` alone, and follows no pattern."""
     keys = places * 48271 % _PRIME
@@ -47,8 +52,7 @@ def subset(cloud: Cloud, size: int, *, draw: int = 0) -> tuple[Cloud, Tensor]:
     """
     batch, n, _ = cloud.points.shape
     if n <= size:
-        rows = torch.arange(n, device=cloud.points.device).expand(batch, n)
-        return Cloud(cloud.points, cloud.weights), rows
+        return Cloud(cloud.points, cloud.weights), row_numbers(cloud.points)
     rank = (cloud.points - cloud.mean()).detach().square().sum(-1)
     mass = cloud.masses().detach()
     order = torch.where(mass > 0, rank, torch.inf).argsort(dim=-1, stable=True)

@@ -39,14 +39,15 @@ def mention_wild(
     """Warn of the wild cells, and return them. `outcome` says what the caller makes of them.
 
     A cell near the range of the `usual` rows is a rare value of a sparse column. So is one in a
-    column where those are constant.
+    column where those are too sparse to have a range.
     """
     if not readable(cloud.points):
         return None
     wild = wild_cells(cloud)
     if usual is not None:
         low, high = usual.points.aminmax(dim=1, keepdim=True)
-        wild &= ((cloud.points < 2 * low - high) | (cloud.points > 2 * high - low)) & (low < high)
+        wild &= (cloud.points < 2 * low - high) | (cloud.points > 2 * high - low)
+        wild &= (usual.points != low).sum(1, keepdim=True) >= min(_BULK, usual.points.shape[1] / 4)
 
     def complain() -> None:
         batch, row, column = wild.nonzero()[0].tolist()

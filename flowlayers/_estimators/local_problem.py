@@ -12,6 +12,8 @@ from flowlayers._base.samples import Cloud
 from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.pairs import Queries, rows_of
 
+PROXIMAL_STEP = 3.0  # squared bandwidths. It damps a fit so much that one Newton step is enough.
+
 
 class Field(NamedTuple):
     """An estimator's result at k queries."""

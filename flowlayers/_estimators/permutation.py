@@ -1,11 +1,11 @@
 """An exact test of whether two samples differ, from local fits of the side that each row is on.
 
-A kernel mean of the sides' signs estimates (r − 1) / (r + 1) for the ratio r. The coordinates and
-the kernels are chosen without the signs, so a permutation is one more column of the same pass.
+The statistic fuses the agreements of `two_sample` in several views. Those are chosen without the
+sides, so a permutation is one more column of the same pass.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,9 +17,8 @@ from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import subset
 from flowlayers._base.whitening import column_units, principal_axes
 from flowlayers._estimators.families import families_of
-from flowlayers._ops.local import LocalMoments
-from flowlayers._ops.neighbours import median_square_distance, nearest
-from flowlayers._ops.pairs import Queries, Rows
+from flowlayers._estimators.two_sample import local_sides
+from flowlayers._ops.neighbours import median_square_distance, nearest_others
 
 _WIDTHS = (4, 16, 64)  # so many leading axes, whitened, are a view each
 _BANDWIDTHS = (0.17, 0.35, 1.0)  # in median distances
@@ -33,25 +32,24 @@ class Outcome(NamedTuple):
 
     p_value: Tensor  # ()
     scores: Tensor  # (rows,)
+    strength: Tensor  # (): the statistic, in standard deviations of the permuted ones
 
 
 def permutation_test(
-    rows: Tensor, theirs: Tensor, labels: Tensor | None, permutations: int, seed: int
+    rows: Tensor, theirs: Tensor, labels: Tensor | None, permutations: int, seed: int, checks: bool
 ) -> Outcome:
-    """For the pooled `rows`, (n, d), of which `theirs`, (n,), marks the target's."""
+    """For the pooled `rows`, (n, d), of which `theirs`, (n,), marks the target's.
+
+    With `checks`, it objects to rows whose p-value could not be trusted.
+    """
     classes = torch.zeros_like(theirs).long() if labels is None else labels
-    _require_enough(theirs, classes)
-    if lonely := sorted(set(classes[theirs].tolist()) ^ set(classes[~theirs].tolist())):
-        warn(
-            "labels",
-            f"Only one side has the label(s) {lonely}, so the test does not see their rows. To "
-            "test for that difference too, leave the labels out.",
-        )
     sides = _shuffled(theirs, classes, permutations, seed).to(rows.dtype)
     signs, rows = _centred(sides, classes), _centred(rows - rows[:1], classes)
     rows = rows / rows.abs().max().clamp_min(torch.finfo(rows.dtype).tiny)
     rows = rows / column_units(rows.square().mean(0).sqrt())[0]
-    _mention_dependence(rows, sides)
+    if checks:
+        _require_enough(theirs, classes)
+        _mention_dependence(rows, sides)
 
     statistics, scores = [torch.zeros_like(signs[0])], [torch.zeros_like(signs[:, 0])]
     for fitted in _fits(rows, signs, labels):
@@ -62,7 +60,9 @@ def permutation_test(
     fused = torch.stack(statistics).logsumexp(0)
     weights = torch.stack(statistics)[:, 0].softmax(0)
     # Splits that tie in exact arithmetic must count as ties.
-    return Outcome((fused >= fused[0] - 1e-3).to(rows.dtype).mean(), weights @ torch.stack(scores))
+    p_value = (fused >= fused[0] - 1e-3).to(rows.dtype).mean()
+    strength = (fused[0] - fused[1:].mean()) / fused[1:].std(correction=0).clamp_min(1e-3)
+    return Outcome(p_value, weights @ torch.stack(scores), strength)
 
 
 def _fits(rows: Tensor, signs: Tensor, labels: Tensor | None) -> Iterator[Tensor]:
@@ -74,20 +74,18 @@ def _fits(rows: Tensor, signs: Tensor, labels: Tensor | None) -> Iterator[Tensor
     white = principal * variances.rsqrt()
     widths = sorted({min(width, len(variances)) for width in _WIDTHS})
     for view in (principal, *(white[:, :width] for width in widths)):
-        for bandwidth in _BANDWIDTHS:
-            yield _local_mean(view, signs, labels, bandwidth)
+        yield from _local(view, signs, labels, _BANDWIDTHS)
 
     # Ranks tame heavy tails, and show values that many rows share.
     ranked, spreads = _principal(_ranks(rows))
     yield _linear(ranked, spreads, signs)
-    yield _local_mean(ranked, signs, labels, _BANDWIDTHS[1])
+    yield from _local(ranked, signs, labels, _BANDWIDTHS[1:2])
 
     # In many columns a change of spread, or a few odd rows, show in how far out a row lies.
     for view in (principal, principal * (variances + variances.mean()).rsqrt()):
         yield _linear(*_principal(_ranks(view.norm(dim=1, keepdim=True))), signs)
-    itself = torch.arange(len(rows), device=rows.device)[None]
-    apart = nearest(principal[None], principal[None], min(_NEIGHBOURS, len(rows) - 1), itself)[0]
-    yield _local_mean((apart[0] - apart.mean()).mean(1, keepdim=True), signs, labels, 1.0)
+    apart = nearest_others(principal[None], _NEIGHBOURS).distances[0].mean(1, keepdim=True)
+    yield from _local(apart, signs, labels, _BANDWIDTHS[2:])
 
 
 def _principal(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,15 +107,13 @@ def _linear(principal: Tensor, variances: Tensor, signs: Tensor) -> Tensor:
     return scaled @ (scaled.mT @ signs) - scaled.square().sum(1, keepdim=True) * signs
 
 
-def _local_mean(view: Tensor, signs: Tensor, labels: Tensor | None, bandwidth: float) -> Tensor:
-    typical = median_square_distance(subset(Cloud(view[None]), 256)[0])
-    typical = typical.where(typical > 0, 2 * view.square().sum(1).mean()).clamp_min(1e-12)
-    points, labels = (
-        view[None] / (bandwidth * typical.sqrt()),
-        None if labels is None else labels[None],
-    )
-    at = Queries(points, torch.arange(len(view), device=view.device)[None], labels)
-    return LocalMoments(at, Rows(points, None, labels), signs[None]).mean[0]
+def _local(
+    view: Tensor, signs: Tensor, labels: Tensor | None, bandwidths: Sequence[float]
+) -> Iterator[Tensor]:
+    both = Cloud(view[None], None, None if labels is None else labels[None])
+    typical = median_square_distance(subset(both, 256)[0])
+    typical = typical.where(typical > 0, 2 * both.variance().sum()).clamp_min(1e-12).sqrt()
+    return (local_sides(both, signs[None], share * typical).mean[0] for share in bandwidths)
 
 
 def _shuffled(theirs: Tensor, classes: Tensor, permutations: int, seed: int) -> Tensor:
@@ -149,6 +145,12 @@ def _require_enough(theirs: Tensor, classes: Tensor) -> None:
             "classes, so no difference could be significant. Pass at least four rows a side, with "
             "classes that both sides have."
         )
+    if lonely := sorted(set(classes[theirs].tolist()) ^ set(classes[~theirs].tolist())):
+        warn(
+            "labels",
+            f"Only one side has the label(s) {lonely}, so the test does not see their rows. To "
+            "test for that difference too, leave the labels out.",
+        )
 
 
 def _mention_dependence(rows: Tensor, sides: Tensor) -> None:
@@ -175,7 +177,7 @@ def _mention_dependence(rows: Tensor, sides: Tensor) -> None:
                 "rows of different sources.",
             )
     if len(rows) >= 40 and rows.shape[1] > 2:
-        closest = nearest(rows[None], rows[None], 1, itself[None])[1][0, :, 0]
+        closest = nearest_others(rows[None], 1).rows[0, :, 0]
         if (((closest - itself).abs() == 1) & (families == itself)).float().mean() > 0.3:
             warn(
                 "series",

@@ -8,7 +8,7 @@ from flowlayers._base.deferred import raising, unless
 from flowlayers._base.devices import noise_like, running_shares, widened
 from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
-from flowlayers._base.subsets import pool
+from flowlayers._base.subsets import pool, row_numbers
 from flowlayers._estimators.values import precise
 from flowlayers._ops.neighbours import nearest
 
@@ -43,7 +43,7 @@ def near_copies(rows: Cloud, originals: Cloud | None = None) -> Tensor:
     skip = None
     if originals is None:
         originals = rows = merged(Cloud(rows.points, rows.weights))
-        skip = _row_numbers(rows)
+        skip = row_numbers(rows.points)
     absent = merged(Cloud(originals.points, originals.weights)).masses() == 0
     points, keys = widened(rows.points), widened(originals.points)
     distances = nearest(points, keys, min(2, keys.shape[1]), skip, absent)[0]
@@ -62,7 +62,7 @@ def _votes(group: Group) -> Tensor:
     points = _untied(torch.cat([ours.points, theirs.points], 1))
     sizes = [ours.points.shape[1], theirs.points.shape[1]]
     pooled = Cloud(points, torch.cat([ours.masses(), theirs.masses()], 1))
-    weights, rows = pooled.masses(), _row_numbers(pooled)
+    weights, rows = pooled.masses(), row_numbers(points)
     found = nearest(points, points, min(_NEIGHBOURS, sum(sizes) - 1), rows, weights == 0)[1]
 
     is_particle = rows < sizes[0]
@@ -111,8 +111,3 @@ def _untied(points: Tensor) -> Tensor:
     scale = radius + radius.mean(1, keepdim=True)
     scale = torch.where(scale > 0, scale, 1) / points.shape[-1] ** 0.5
     return points + torch.finfo(points.dtype).eps ** (1 / 3) * scale * noise_like(points[0], 2)
-
-
-def _row_numbers(cloud: Cloud) -> Tensor:
-    batch, n, _ = cloud.points.shape
-    return torch.arange(n, device=cloud.points.device).expand(batch, n)

@@ -21,17 +21,7 @@ from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.pairs import Queries, Rows, dot
 
 ANCHORS = 128
-_GAINS = (
-    0.1,
-    0.25,
-    0.5,
-    0.7,
-    0.85,
-    1.0,
-    1.2,
-    1.5,
-    2.0,
-)  # Noise asks for less, and smoothing for more.
+_GAINS = 0.1, 0.25, 0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0  # Noise asks for less, smoothing for more.
 _BANDWIDTHS = (0.06, 0.12, 0.22, 0.4, 0.7, 1.3, 4.0)  # in the features' radius
 _FIRST = 3
 _LEAST_VARIANCE = 1e-3  # keeps features that repeat each other from being told apart by rounding

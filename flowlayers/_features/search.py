@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import widened
-from flowlayers._base.whitening import column_units, principal_axes
+from flowlayers._base.samples import Cloud
+from flowlayers._base.whitening import Whitening, column_units, principal_axes, whitening
 from flowlayers._features.pool import FOLDS, Pool
 from flowlayers._features.ratio import Judged, fit_lines, judged
 from flowlayers._features.start import candidate_bases, eigenvectors
@@ -15,10 +16,8 @@ from flowlayers._features.start import candidate_bases, eigenvectors
 _STEP = 0.5  # of a Gauss-Newton step. Smoothing shrinks the slopes, so full steps overshoot.
 _DAMPING = 0.05  # of the mean curvature: a direction that explains nothing turns only slowly
 _LEAST_CURVATURE = 1e-4  # Samples that are equal, or told apart without error, turn nothing.
-_REAL = (
-    2.5,
-    2.0,
-)  # standard errors that the first direction, the best of many, must gain; later ones
+_REAL = 2.5, 2.0  # standard errors that the first direction, the best of many, must gain; others
+_LEAST_VARIANCE = 1e-6
 _WORTH = 1.03  # A sure but smaller gain only makes up for how the first directions are turned.
 _SIMPLER = 0.5  # standard errors that the simpler of two explanations may lose
 _PATIENCE = 2  # directions in a row that add nothing, after which no more are tried
@@ -94,16 +93,16 @@ def tried(frame: Frame, bases: Tensor, size: int, rung: int = 3, climbs: bool = 
     """Judge the first `size` directions of each fold."""
     pool, first = frame.pool, bases[..., :size]
     weights = (pool.masses.abs()[:, None] / 2).sqrt()
-    white = _whitener(pool.points @ first * weights)
-    features = pool.points @ first @ white
+    first = _whitening_of(pool.points @ first, pool)(first)
+    features = pool.points @ first
     # Folds find one span in different orders and signs. Each is turned to what they have in common.
     joined = (features * weights).transpose(0, 1).flatten(1)
     common = eigenvectors(joined.mT @ joined)[:, :size].unflatten(0, (FOLDS, size))
     left, _, right = torch.linalg.svd(common)
     rows = torch.arange(len(pool.folds), device=first.device)
     held = (features @ left @ right)[pool.folds, rows]
-    again = _whitener(held * weights)
-    aligned, held = first @ white @ left @ right @ again, held @ again
+    again = _whitening_of(held[None], pool)
+    aligned, held = again(first @ left @ right), again(held[None])[0]
     return Trial(frame, bases, aligned, held, judged(held, pool, rung, climbs))
 
 
@@ -113,11 +112,10 @@ def orthonormal(matrix: Tensor) -> Tensor:
     return torch.where(r.diagonal(0, -2, -1)[..., None, :] < 0, -q, q).to(matrix.dtype)
 
 
-def _whitener(rows: Tensor) -> Tensor:
-    """(rowsᵀ rows)^−½."""
-    values, axes = torch.linalg.eigh(widened(rows.mT @ rows))
-    values = values.maximum(1e-6 * values[..., -1:]).clamp_min(1e-30)
-    return (axes * values.rsqrt()[..., None, :] @ axes.mT).to(rows.dtype)
+def _whitening_of(features: Tensor, pool: Pool) -> Whitening:
+    """Of the pool's `features`, (batch, n, k). It does not shift, so it serves a basis too."""
+    white = whitening(Cloud(features, pool.masses.abs()[None] / 2), _LEAST_VARIANCE)
+    return white._replace(mean=0 * white.mean)
 
 
 def _grown(best: Trial) -> Trial:

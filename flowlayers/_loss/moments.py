@@ -18,10 +18,8 @@ RIDGE = 0.1  # of a direction's typical variance; it bounds the push along a los
 _REACH = 2.0  # typical radii; an outlier would otherwise own the second moment
 _FEW_ROWS = 16  # Fewer show no spread of radii.
 _FEW_COLUMNS = 4  # In so few, the kernels see the radius as they see any direction.
-_RADIAL_GAIN, _RADIAL_MEAN = (
-    3.5,
-    0.15,
-)  # of the gap in the radii's spread; and of that, in their mean
+_RADIAL_GAIN = 3.5  # of the gap in the radii's spread
+_RADIAL_MEAN = 0.15  # of that, for the gap in their mean
 _GAIN = 0.35  # More makes images noisy.
 MEAN_GAIN = 0.35  # Kernels alone answer a small shift of a small sample faintly and unevenly.
 

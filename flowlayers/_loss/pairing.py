@@ -20,7 +20,7 @@ from flowlayers._base.subsets import scrambled
 # A row's partner is the one that faces this point of its mass, in thousandths. It is the golden
 # section, since equal masses would tie at any simple fraction.
 _FACING = 382
-_VALUE_ROWS = 1024  # The value needs the target's own pairs, so it takes about this many rows.
+VALUE_ROWS = 1024  # The value needs the target's own pairs, so it takes about this many rows.
 
 
 class Pairing(NamedTuple):
@@ -71,7 +71,7 @@ _kept_plain = lru_cache(16)(_plain)
 
 def _valued(n: int, m: int, like: Tensor) -> tuple[Tensor | slice, Tensor]:
     """Some target rows, and 1 at those. Even steps would meet only one of two alternating kinds."""
-    if m <= (count := max(n, _VALUE_ROWS)):
+    if m <= (count := max(n, VALUE_ROWS)):
         return slice(0, m), like.new_ones(m)
     chosen = scrambled(torch.arange(m, device=like.device))[:count]
     return chosen, like.new_zeros(m).index_fill_(0, chosen, 1)

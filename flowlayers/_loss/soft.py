@@ -9,15 +9,15 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from flowlayers._base.samples import Cloud
-from flowlayers._base.subsets import picked, scrambled
+from flowlayers._base.subsets import picked, row_numbers, scrambled
 from flowlayers._loss.field import factors_of
 from flowlayers._loss.lengths import centre_of, drawn_in, nearness
 from flowlayers._loss.moments import MEAN_GAIN, moment_field
+from flowlayers._loss.pairing import VALUE_ROWS
 from flowlayers._ops.soft_attraction import Members, SoftAttraction, class_distances
 
 _FAINTEST = 1e-5  # A smaller probability is 0. Its products would be denormal, and those are slow.
 _REACH = 4.0  # typical radii, within which a row counts for a length or a mean
-_VALUE_ROWS = 1024
 
 
 def soft_drift(generated: Cloud, target: Cloud, with_field: bool) -> tuple[Tensor, Tensor]:
@@ -30,7 +30,7 @@ def soft_drift(generated: Cloud, target: Cloud, with_field: bool) -> tuple[Tenso
     )
     have, want = (_members(side).weights.sum(1, keepdim=True) for side in (ours, theirs))
     shares = have * (want > 0)
-    value = _value(ours, picked(theirs, _shuffled(theirs)[:, :_VALUE_ROWS]), shares)
+    value = _value(ours, picked(theirs, _shuffled(theirs)[:, :VALUE_ROWS]), shares)
     if not with_field:
         return torch.zeros_like(ours.points), value
     assert ours.labels is not None and theirs.labels is not None
@@ -60,8 +60,7 @@ def _members(cloud: Cloud, normalised: bool = False) -> Members:
 
 
 def _shuffled(cloud: Cloud) -> Tensor:
-    places = torch.arange(cloud.points.shape[1], device=cloud.points.device)
-    return scrambled(places).expand(len(cloud.points), -1)
+    return scrambled(row_numbers(cloud.points))
 
 
 def _halves(cloud: Cloud, order: Tensor) -> Cloud:

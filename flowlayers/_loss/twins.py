@@ -33,7 +33,7 @@ class Distinct(NamedTuple):
 
 
 def may_repeat(generated: Cloud) -> Tensor:
-    """A quick look, which misses no twin. Chance seldom gives many rows equal sums."""
+    """A quick look: whether over one row in 64 has another's sum. Fewer twins do no harm."""
     sums = generated.points.sum(-1)
     if generated.weights is not None:
         sums = sums.masked_fill(generated.weights == 0, torch.nan)

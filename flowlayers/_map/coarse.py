@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.affine import Affine, affine_map
+from flowlayers._base.affine import Affine, affine_map, column_map
 from flowlayers._base.samples import Cloud
 from flowlayers._estimators.two_sample import size_of
 from flowlayers._map.curves import Curves, quantile_curves, smooth_curves
@@ -49,15 +49,15 @@ class Fitter:
 
     def __call__(self, plan: Plan) -> Coarse:
         curves, source = self._after_curves(plan.curves)
-        ours, theirs = (_deviations(side) for side in (source, self._target))
-        matrix = torch.where(ours > 0, theirs / ours, 1) ** plan.scales
+        start, matrix, end = column_map(source, self._target)
+        matrix = matrix**plan.scales
         if plan.mixing:
             if plan.curves not in self._matrices:
                 self._matrices[plan.curves] = affine_map(source, self._target).matrix
             full = self._matrices[plan.curves]
             if full.shape != matrix.shape:
                 matrix = torch.diag_embed(matrix[:, 0]).lerp(full, plan.mixing)
-        return Coarse(curves, Affine(source.mean(), matrix, self._target.mean()))
+        return Coarse(curves, Affine(start, matrix, end))
 
     def _after_curves(self, curved: Callable | None) -> tuple[Curves, Cloud]:
         if curved not in self._curved:
@@ -67,8 +67,3 @@ class Fitter:
                 curves = curved(source, target, float(size_of(source, target)))
             self._curved[curved] = curves, source._replace(points=curves(source.points[0])[None])
         return self._curved[curved]
-
-
-def _deviations(cloud: Cloud) -> Tensor:
-    variance = cloud.average((cloud.points - cloud.mean()).square())
-    return (variance / (1 - cloud.masses().square().sum()).clamp_min(1e-6)).sqrt()

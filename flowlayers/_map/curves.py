@@ -12,21 +12,7 @@ from flowlayers._base.samples import Cloud
 
 KNOTS = 23
 _QUANTILES = 12
-_BENDS = (
-    0.001,
-    0.5,
-    1,
-    2,
-    4,
-    8,
-    16,
-    32,
-    64,
-    150,
-    400,
-    1500,
-    8000,
-)  # the ratio of the ends' slopes, less 1
+_BENDS = 0.001, 0.5, 1, 2, 4, 8, 16, 32, 64, 150, 400, 1500, 8000  # the end slopes' ratio, less 1
 _BEYOND = (0.15, 0.4, 0.8, 1.3, 2.0)  # of its range: the knots of a bend past the rows
 _TAIL_ROWS = 8  # lie beyond each outer knot; with fewer, the curve's ends follow noise
 _TAIL_SHARE = 0.025  # or this share of a small sample

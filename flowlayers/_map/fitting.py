@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Samples
 from flowlayers._base.whitening import WIDEST_COVARIANCE
-from flowlayers._estimators.two_sample import discrepancy, survey
+from flowlayers._estimators.survey import survey
+from flowlayers._estimators.two_sample import discrepancy
 from flowlayers._features.ratio_map import DensityRatioPreservingMap, as_used, is_unfitted
 from flowlayers._features.space import Pullback, features_of
 from flowlayers._map.carried import Units

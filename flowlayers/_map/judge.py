@@ -9,8 +9,9 @@ from torch import Tensor
 from flowlayers._base.devices import constants
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import pool, shuffled_by
+from flowlayers._estimators.two_sample import linear_agreement, local_agreement
 from flowlayers._map.columns import some
-from flowlayers._ops.neighbours import distance_factors, nearest
+from flowlayers._ops.neighbours import nearest_others
 
 PARTS = 4
 _SMALL = 200  # rows
@@ -68,24 +69,20 @@ class Score(NamedTuple):
 
 
 class Judge:
-    """A kernel discrepancy from each fold's held-out target rows.
+    """The two-sample statistic between mapped rows and each fold's held-out target rows.
 
-    Its kernels run from the typical distance down to that between neighbours, and one compares
-    each column alone. Each counts in units of its own noise.
+    Its kernels run from the typical distance down to that between neighbours, and waves compare
+    each column alone. Each counts in units of its noise at the first rows that are judged.
     """
 
     def __init__(self, targets: list[Cloud]) -> None:
-        self._targets, rows = targets, targets[0].points[0]
-        self._units = Cloud(torch.cat([target.points for target in targets], 1)).units()[0]
-        squares = _squares(rows).fill_diagonal_(torch.inf)
-        wide = rows.var(0).sum().clamp_min(1e-20)
-        narrow = (squares.amin(1).median() / 2).clamp(1e-4 * wide, wide / 6)
-        self._rates = [-0.5 / length for length in (wide, (wide * narrow).sqrt(), narrow)]
-        self._sizes = [_noise((rate * squares).exp()) for rate in self._rates]
-        waves = self._waves(rows)
-        self._mean_wave = waves.mean(0)
-        waves -= self._mean_wave
-        self._wave_size = _noise((waves @ waves.mT).fill_diagonal_(0))
+        self._targets, rows = [_with_classes(target) for target in targets], targets[0].points
+        self._units = Cloud(torch.cat([target.points for target in targets], 1)).units()
+        wide = rows.var(1).sum().clamp_min(1e-20).sqrt()
+        spacing = nearest_others(rows, 1).distances.median()
+        narrow = (spacing / 2**0.5).clamp(wide / 100, wide / 6**0.5)
+        self._bandwidths = torch.stack([wide, (wide * narrow).sqrt(), narrow])[None]
+        self._errors: Tensor | None = None
 
     def __call__(self, sources: Iterable[Cloud]) -> Score:
         """For the mapped held-out source rows of each fold."""
@@ -94,32 +91,23 @@ class Judge:
         return Score(value, torch.cat(terms) / len(terms))
 
     def _compared(self, source: Cloud, target: Cloud) -> tuple[Tensor, Tensor]:
-        rows, n = torch.cat([source.points[0], target.points[0]]), source.points.shape[1]
-        masses = torch.cat([-source.masses()[0], target.masses()[0]])
-        squares, waves = _squares(rows), self._waves(rows) - self._mean_wave
-        kernel = torch.zeros_like(squares)
-        for rate, size in zip(self._rates, self._sizes, strict=True):
-            kernel.addcdiv_((rate * squares).clamp_min_(-30).exp_(), size)
-        if source.labels is not None and target.labels is not None:
-            kernel *= _same_class(source.labels[0], target.labels[0])
-        kernel.fill_diagonal_(0)
-        # No row meets itself, so its own side's other rows make up for its weight.
-        own = torch.cat([kernel[s, s] @ masses[s] for s in (slice(n), slice(n, None))])
-        witness = kernel @ masses + masses.abs() * own
-        witness += (waves @ (masses @ waves) - masses * waves.square().sum(1)) / self._wave_size
-        sides = zip(witness.tensor_split([n]), masses.tensor_split([n]), strict=True)
-        return masses @ witness, masses * torch.cat([w - m.abs() @ w for w, m in sides])
-
-    def _waves(self, rows: Tensor) -> Tensor:
-        angles = (rows / self._units)[..., None] * constants(_WAVES, rows)
-        return torch.cat([angles.cos(), angles.sin()], -1).flatten(1)
+        local = local_agreement(_with_classes(source), target, self._bandwidths, _MOST_HELD)
+        masses = torch.cat([source.masses(), -target.masses()], 1)[..., None] / 2
+        rows = torch.cat([source.points, target.points], 1) / self._units
+        angles = (rows[..., None] * constants(_WAVES, rows)).flatten(2)
+        waves = linear_agreement(torch.cat([angles.cos(), angles.sin()], -1), masses)
+        if self._errors is None:
+            self._errors = torch.cat([local.error[0], waves.error.norm(dim=1)]).clamp_min(1e-12)
+        views = torch.cat([local.terms[0], waves.terms[0].sum(1, keepdim=True)], 1)
+        terms = (views / self._errors).sum(1)
+        n, shares = source.points.shape[1], 2 * masses.abs().flatten()
+        sides = zip(terms.tensor_split([n]), shares.tensor_split([n]), strict=True)
+        return terms.sum(), torch.cat([part - share * part.sum() for part, share in sides])
 
 
 def neighbours(rows: Tensor) -> Tensor:
     """The nearest few in a hundred, (n, k), of `rows`, (1, n, d)."""
-    itself = torch.arange(rows.shape[1], device=rows.device)[None]
-    count = min(max(round(_NEIGHBOURS * rows.shape[1]), 5), rows.shape[1] - 1)
-    return nearest(rows, rows, count, itself).rows[0]
+    return nearest_others(rows, max(round(_NEIGHBOURS * rows.shape[1]), 5)).rows[0]
 
 
 def kept(before: Tensor, after: Cloud) -> float:
@@ -136,18 +124,6 @@ def mixing(source: Cloud, target: Cloud) -> float:
     return float(2 * masses @ other.nan_to_num(0))
 
 
-def _squares(rows: Tensor) -> Tensor:
-    left, right = distance_factors(rows[None], rows[None])
-    return (left[0] @ right[0].mT).clamp_min_(0)
-
-
-def _noise(kernel: Tensor) -> Tensor:
-    return kernel.std().clamp_min(1e-4)
-
-
-def _same_class(ours: Tensor, theirs: Tensor) -> Tensor:
-    if ours.is_floating_point() and theirs.is_floating_point():
-        both = torch.cat([ours, theirs])
-        return both @ both.mT
-    both = torch.cat([t.argmax(-1) if t.is_floating_point() else t for t in (ours, theirs)])
-    return both[:, None] == both
+def _with_classes(cloud: Cloud) -> Cloud:
+    soft = cloud.labels is not None and cloud.labels.is_floating_point()
+    return cloud._replace(labels=cloud.labels.argmax(-1)) if soft else cloud  # type: ignore[union-attr]

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from flowlayers._base.samples import Cloud
 from flowlayers._base.whitening import principal_axes
+from flowlayers._estimators.clusters import clusters_of
 from flowlayers._map.carried import Units
 from flowlayers._map.coarse import AFFINE, EVERYTHING, SCALES, SHIFT, Fitter
 from flowlayers._map.columns import some, units_of
 from flowlayers._map.judge import chosen_rows
-from flowlayers._map.likeness import likeness
-from flowlayers._ops.neighbours import nearest
+from flowlayers._ops.neighbours import nearest, nearest_others
 
 _AXES = 32  # Kinds are told apart in so many leading directions.
 _LANDMARKS = 1000  # rows of each batch, which stand for the others
@@ -121,11 +121,9 @@ def shares_by_kinds(source: Cloud, target: Cloud, units: Units) -> Shares:
 def _batch(cloud: Cloud) -> Batch:
     rows = chosen_rows(cloud, _LANDMARKS)
     scaled = (cloud.points - cloud.mean()) / units_of(some(cloud, rows))
-    points = _leading(scaled[:, rows], scaled)[1]
-    marks, itself = points[:, rows], torch.arange(len(rows), device=rows.device)
-    owners = nearest(points, marks, 1).rows[0, :, 0].scatter(0, rows, itself)
-    masses = torch.zeros_like(marks[0, :, 0]).index_add(0, owners, cloud.masses()[0])
-    return Batch(Cloud(cloud.points[:, rows], masses[None]), owners, likeness(marks[0]))
+    found = clusters_of(Cloud(_leading(scaled[:, rows], scaled)[1]), rows[None], thorough=True)
+    marks = Cloud(cloud.points[:, rows], found.totals(cloud.masses()))
+    return Batch(marks, found.owners[0], found.alike[0])
 
 
 def _leading(*sides: Tensor) -> list[Tensor]:
@@ -141,8 +139,7 @@ def _measured(mapped: Cloud, *batches: Batch) -> Shares:
     both = torch.cat([mapped.points, batches[1].cloud.points], 1)
     both = _leading(both - both.mean(1, keepdim=True))[0]
     sides = both.tensor_split([mapped.points.shape[1]], 1)
-    itself = [torch.arange(side.shape[1], device=side.device)[None] for side in sides]
-    own = [nearest(sides[i], sides[i], _NEAREST, itself[i]) for i in (0, 1)]
+    own = [nearest_others(side, _NEAREST) for side in sides]
     other = [nearest(sides[i], sides[1 - i], _NEAREST) for i in (0, 1)]
     links, floor = [found.rows[0] for found in other], 1e-3 * both.std().clamp_min(1e-20)
 

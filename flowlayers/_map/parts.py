@@ -10,7 +10,8 @@ from flowlayers._base.devices import matmul, widened
 from flowlayers._features.space import features_of
 from flowlayers._map.columns import Bounds
 from flowlayers._map.curves import Curves
-from flowlayers._ops.radial import bumps, squared_distances
+from flowlayers._ops.neighbours import square_distances
+from flowlayers._ops.radial import bumps
 
 
 class Parts(NamedTuple):
@@ -46,7 +47,9 @@ class Parts(NamedTuple):
     def matched(self, rows: Tensor, feature_map: nn.Module | None) -> Tensor:
         """(n, d) to (n,): as the nearest landmarks are, and 0 far from all of them."""
         features = self.features(self.carried(rows, feature_map), feature_map)
-        squares = squared_distances(features, self.landmarks).to(rows.dtype)
+        squares = square_distances(widened(features)[None], widened(self.landmarks)[None])[0].to(
+            rows.dtype
+        )
         closest, which = squares.min(1)
         spacing = self.marks[1, which].square()
         weights = (-8 * squares / spacing[:, None]).softmax(1)

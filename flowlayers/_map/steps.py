@@ -10,8 +10,9 @@ from flowlayers._base.devices import widened
 from flowlayers._base.groups import merge, split
 from flowlayers._base.notices import once
 from flowlayers._base.samples import Cloud, Problem
+from flowlayers._base.subsets import row_numbers
 from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._estimators.local_problem import Request, fit_group
+from flowlayers._estimators.local_problem import PROXIMAL_STEP, Request, fit_group
 from flowlayers._map.carried import Carried
 from flowlayers._map.judge import Judge, Score, chosen_rows
 from flowlayers._ops.neighbours import nearest
@@ -22,7 +23,6 @@ _RIDGE = 0.5  # in rows. With less, the map follows the field's noise.
 _NEIGHBOURS = (256, 64, 16, 6)  # A bandwidth is a share of the distance to one of these.
 _SHARE = 0.4
 _GAINS = (0.5, 1.0, 2.0, 4.0)
-_DAMPING = 3.0  # squared bandwidths; then one Newton step of the fit is enough
 _MOST_STEPS = 12
 _FAINT = 0.02  # of the heaviest row's weight
 
@@ -127,9 +127,8 @@ def _field(source: Cloud, target: Cloud, bandwidth: float) -> Tensor:
     with once({"labels"}):
         groups, parts = split(Problem(source, target, source)), []
     for group in groups:
-        rows = torch.arange(group.queries.shape[1], device=source.points.device)
-        step = source.points.new_full((1, 1, 1), _DAMPING * bandwidth**2)
-        request = Request(step, None, True, rows.expand(group.queries.shape[:2]))
+        step = source.points.new_full((1, 1, 1), PROXIMAL_STEP * bandwidth**2)
+        request = Request(step, None, True, row_numbers(group.queries))
         field = fit_group(LocalLinear(), group, torch.full_like(group.mass, bandwidth), request)
         parts.append(step * field.velocity)
     return merge(groups, parts, torch.zeros_like(source.points))

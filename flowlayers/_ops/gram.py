@@ -1,4 +1,4 @@
-"""Gaussian kernels that are not normalised, k = exp(−distance²), and squared distances.
+"""Gaussian kernels that are not normalised, k = exp(−distance²).
 
 All take (batch, n, d) queries and (batch, m, d) keys. No gradient passes.
 """
@@ -11,12 +11,6 @@ from torch import Tensor
 from flowlayers._base.devices import widened
 from flowlayers._ops.neighbours import distance_factors
 from flowlayers._ops.tiles import LOG2E, exponentiate, logit_tiles
-
-
-def square_distances(queries: Tensor, keys: Tensor) -> Tensor:
-    """(batch, n, m). All pairs are held, so pass subsets."""
-    left, right = distance_factors(queries.detach(), keys.detach())
-    return left @ right.mT
 
 
 def kernel_matrix(queries: Tensor, keys: Tensor) -> Tensor:

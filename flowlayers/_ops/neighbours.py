@@ -8,7 +8,7 @@ from torch import Tensor
 
 from flowlayers._base.devices import on_host, running_shares
 from flowlayers._base.samples import Cloud
-from flowlayers._base.subsets import subset, take
+from flowlayers._base.subsets import row_numbers, subset, take
 from flowlayers._ops.pairs import ABSENT
 from flowlayers._ops.registry import operation
 from flowlayers._ops.tiles import logit_tiles
@@ -43,6 +43,12 @@ def distance_factors(queries: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
     return left, torch.cat([y, torch.ones_like(yy), yy], -1)
 
 
+def square_distances(queries: Tensor, keys: Tensor) -> Tensor:
+    """(batch, n, m). All pairs are held, so pass subsets."""
+    left, right = distance_factors(queries, keys)
+    return (left @ right.mT).clamp_min(0)
+
+
 def nearest(
     queries: Tensor, keys: Tensor, k: int, skip: Tensor | None = None, absent: Tensor | None = None
 ) -> Neighbours:
@@ -52,6 +58,11 @@ def nearest(
     (batch, m). Where too few keys remain, the distances are huge.
     """
     return nearest_rows(queries, keys, k, skip, absent)
+
+
+def nearest_others(points: Tensor, k: int, absent: Tensor | None = None) -> Neighbours:
+    """Those of each row among the other rows; all of them, if there are no more than k."""
+    return nearest(points, points, min(k, points.shape[1] - 1), row_numbers(points), absent)
 
 
 def _blank_neighbours(queries: Tensor, _: Tensor, k: int, *rest: Any) -> Neighbours:

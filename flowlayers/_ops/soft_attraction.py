@@ -12,7 +12,7 @@ from torch import Tensor
 
 from flowlayers._base.devices import constants
 from flowlayers._ops.attraction import RATES, SOFTNESS
-from flowlayers._ops.neighbours import distance_factors
+from flowlayers._ops.neighbours import square_distances
 from flowlayers._ops.tiles import LOG2E, exponentiate, row_slices
 
 _MOST_KEPT = 2**24  # numbers that the first pass leaves for the second
@@ -71,7 +71,7 @@ class SoftAttraction:
         absent = (weights.sum(-1) == 0)[:, None]
         for side, (z, masses) in enumerate(self._sides):
             for span in row_slices(z, x, 1 + weights.shape[-1] / x.shape[1]):
-                distances = _distances(z[:, span], x).masked_fill_(absent, 1e14)
+                distances = square_distances(z[:, span], x).sqrt_().masked_fill_(absent, 1e14)
                 nearest = distances.amin(-1, keepdim=True)
                 # This floor keeps products with small weights clear of denormals.
                 kernels = exponentiate((nearest - distances)[:, None] * steepness).clamp_min_(
@@ -84,12 +84,8 @@ class SoftAttraction:
 def class_distances(points: Tensor, others: Members) -> Tensor:
     """From each of `points`, (batch, k, d), the mean distance to each class."""
     spans = row_slices(points, others.points)
-    return torch.cat([_distances(points[:, s], others.points) @ others.weights for s in spans], 1)
-
-
-def _distances(keys: Tensor, rows: Tensor) -> Tensor:
-    left, right = distance_factors(keys, rows)
-    return (left @ right.mT).abs_().sqrt_()
+    tiles = (square_distances(points[:, span], others.points).sqrt_() for span in spans)
+    return torch.cat([tile @ others.weights for tile in tiles], 1)
 
 
 def _times(kernels: Tensor, weights: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from flowlayers._base.copies import first_copies
 from flowlayers._base.deferred import when_read
 from flowlayers._base.queue import latest
 from flowlayers._base.samples import Cloud, Samples
+from flowlayers._estimators.two_sample import linear_agreement
 
 _COLUMNS = 256  # Evenly spaced columns that are watched for drift.
 _MARGIN = 12.0  # on a squared standard error: a still target is taken for drifting once in 1,000
@@ -76,18 +77,12 @@ class Stream(NamedTuple):
 
 def _largest_change(rows: Tensor, weights: Tensor | None) -> Tensor:
     """The largest squared z-score between the halves of `rows`, of a mean or a mean deviation."""
-    half = rows.shape[1] // 2
-    if weights is None:
-        weights = torch.ones_like(rows[..., :1])
-    else:
-        rows = rows.where(weights > 0, 0)
+    weights = torch.ones_like(rows[..., :1]) if weights is None else weights
     older, newer = (
         part / part.sum(1, keepdim=True).clamp_min(1e-30)
-        for part in weights.tensor_split([half], 1)
+        for part in weights.tensor_split([rows.shape[1] // 2], 1)
     )
-    contrast = torch.cat([-older, newer], 1)
-    shares = contrast.abs() / 2
-    offsets = rows - (shares * rows).sum(1, keepdim=True)
-    sizes = offsets.abs()
-    terms = contrast * torch.cat([offsets, sizes - (shares * sizes).sum(1, keepdim=True)], -1)
-    return (terms.sum(1).square() / terms.square().sum(1).clamp_min(1e-30)).amax()
+    masses, rows = torch.cat([-older, newer], 1) / 2, rows.where(weights > 0, 0)
+    offsets = rows - (masses.abs() * rows).sum(1, keepdim=True)
+    agreement = linear_agreement(torch.cat([offsets, offsets.abs()], -1), masses)
+    return 1 + 2**0.5 * agreement.scores().amax()

@@ -66,3 +66,29 @@ def test_by_the_affine_start_a_zero_row_under_a_normalising_map_does_not_stop_th
     x[0] = 0
     moved = fl.flow(unit(x), unit(y), fl.FeatureSpace(None, unit), steps=8)
     assert (unit(moved[1:]).mean(0) - unit(y).mean(0)).norm() < 0.15
+
+
+def test_flags_come_back_exactly_and_still_pass_gradients():
+    rows = torch.cat([torch.randn(800, 4), (torch.rand(800, 2) < 0.3).float()], 1)
+    clean, target = rows.chunk(2)
+    distorted = (1.5 * clean - 2).requires_grad_()
+    moved = fl.FlowLayer()(distorted, target)
+    assert torch.equal(moved[:, 4:], clean[:, 4:])
+    (gradient,) = torch.autograd.grad(moved[0, 5], distorted)
+    assert gradient[0, 5] == pytest.approx(1 / 1.5, rel=0.15)
+
+
+def test_a_rare_value_of_a_sparse_column_is_no_wild_cell(recwarn):
+    particles, target = torch.randn(2, 300, 3)
+    particles[:, 0], target[:, 0] = 0, 0
+    particles[:120, 0], particles[299, 0], target[5, 0] = 1e-4, 0.3, 0.06
+    fl.flow(particles, target, steps=1)
+    assert not [caught for caught in recwarn if "far beyond" in str(caught.message)]
+
+
+@pytest.mark.parametrize("n", [50, 100, 130])
+def test_few_rows_for_their_width_keep_the_noise_around_a_factor(n):
+    target = torch.randn(n, 1) + 0.2 * torch.randn(n, 60)
+    moved = fl.flow(torch.randn(n, 60), target)
+    ours, theirs = ((rows - rows.mean(1, keepdim=True)).std() for rows in (moved, target))
+    assert abs(ours / theirs - 1) < 0.1

@@ -84,6 +84,7 @@ def test_a_target_that_is_mostly_one_value_gets_that_share(share, d):
     off = (moved - 3).norm(dim=1) > 1e-4
     assert abs(off.float().mean() - (1 - share)) < 0.04
     assert abs(moved[off].median() - target[~atom[:, 0]].median()) < 0.35
+    assert torch.cdist(moved[off], target).amin(1).mean() < 0.2 * d
 
 
 def test_a_sentinel_is_named():
@@ -100,9 +101,28 @@ def test_sparse_columns_tails_and_far_modes_are_no_sentinels():
     assert fl.flow(target + 1, target, steps=0).equal(target + 1)
 
 
-@pytest.mark.parametrize("n", [50, 100, 130])
-def test_few_rows_for_their_width_keep_the_noise_around_a_factor(n):
-    target = torch.randn(n, 1) + 0.2 * torch.randn(n, 60)
-    moved = fl.flow(torch.randn(n, 60), target)
-    ours, theirs = ((rows - rows.mean(1, keepdim=True)).std() for rows in (moved, target))
-    assert abs(ours / theirs - 1) < 0.1
+def table(n):
+    """A ring, a column with zeros, a flag, and counts."""
+    angles = 6.28 * torch.rand(n, 1)
+    ring = torch.cat([angles.cos(), angles.sin()], 1) + 0.05 * torch.randn(n, 2)
+    counts = torch.poisson(torch.full((n, 1), 6.0))
+    return torch.cat([ring, (ring[:, :1] + 0.2).relu(), (ring[:, 1:] > 0.5).float(), counts], 1)
+
+
+def test_zeros_flags_and_whole_numbers_end_exact():
+    target = table(400)
+    moved = fl.flow(torch.randn(300, 5), target)
+    assert (moved[:, :2].norm(dim=1) - 1).abs().mean() < 0.12
+    assert abs((moved[:, 2] == 0).float().mean() - (target[:, 2] == 0).float().mean()) < 0.03
+    assert moved[:, 2].min() == 0 and moved[:, 3].unique().tolist() == [0, 1]
+    assert (moved[:, 4] == moved[:, 4].round()).float().mean() > 0.97
+    assert not torch.isin(moved[:, 0], target[:, 0]).any()
+
+
+def test_rounding_flags_makes_no_copies():
+    causes = torch.randn(900, 3) @ torch.randn(3, 28)
+    target, fresh = (causes + torch.randn(900, 28) > 0).float().chunk(2)
+    moved = fl.flow(torch.randn(450, 28), target)
+    ours, theirs = (torch.cdist(rows, target, p=1).amin(1) for rows in (moved, fresh))
+    assert (ours == 0).float().mean() < (theirs == 0).float().mean() + 0.04
+    assert ours.mean() < 1.05 * theirs.mean()

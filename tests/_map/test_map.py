@@ -153,7 +153,8 @@ def test_counts_keep_their_zeros_and_bounds():
     for offset in (0.0, 1.0):
         moved = fl.FlowMap().fit(zero_inflated(400, 0.5), zero_inflated(400, offset))(new)
         assert moved.min() == 0 and (moved[new == 0] == 0).all()
-        assert abs(moved.mean() - zero_inflated(5000, offset).mean()) < 0.15
+        wanted = zero_inflated(5000, offset)
+        assert abs(moved[moved > 0].mean() - wanted[wanted > 0].mean()) < 0.15
     shares = fl.FlowMap().fit(torch.rand(300, 3) ** 2, torch.rand(300, 3) ** 0.3)(
         torch.rand(999, 3)
     )

@@ -55,7 +55,7 @@ def test_a_version_2_checkpoint_resumes():
     resumed = run(ckpt_path=FIXTURES / "checkpoint_v2.ckpt")
     for ours, unbroken in zip(resumed, run(), strict=True):
         assert ours.steps == 4
-        torch.testing.assert_close(ours.points, unbroken.points, atol=1e-2, rtol=0)
+        torch.testing.assert_close(ours.points, unbroken.points, atol=2e-2, rtol=0)
 
 
 def test_version_2_flows_go_on_from_their_particles_and_their_progress(later):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._ops.neighbours import nearest
+from flowlayers._ops.neighbours import nearest_others
 from flowlayers._ops.solver import solved
 
 
@@ -30,15 +30,9 @@ class Graph(NamedTuple):
         return product
 
 
-def nearest_others(points: Tensor, k: int) -> Tensor:
-    """The rows of each point's k nearest others, (n, k), or all n − 1 if there are no more."""
-    itself = torch.arange(len(points), device=points.device)
-    return nearest(points[None], points[None], min(k, len(points) - 1), itself[None])[1][0]
-
-
 def neighbour_graph(points: Tensor, k: int) -> Graph:
     """Join each of `points`, (n, d), to its j-th nearest other with weight 1 / j, up to j = k."""
-    neighbours = nearest_others(points, k)
+    neighbours = nearest_others(points[None], k).rows[0]
     ranks = torch.arange(1, neighbours.shape[1] + 1, device=points.device, dtype=points.dtype)
     weights = ranks.reciprocal().expand(neighbours.shape)
     scale = weights.sum(1).index_add(0, neighbours.flatten(), weights.flatten()).rsqrt()

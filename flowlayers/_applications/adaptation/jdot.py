@@ -8,7 +8,7 @@ from flowlayers._applications.adaptation.ridge import ridge_predict
 from flowlayers._applications.adaptation.rows import median_distance, some_rows
 from flowlayers._base.devices import widened
 from flowlayers._base.extras import require
-from flowlayers._ops.gram import square_distances
+from flowlayers._ops.neighbours import square_distances
 
 _LARGEST_PLAN = 2048  # rows a side: the plan is dense
 

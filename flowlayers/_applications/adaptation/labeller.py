@@ -6,9 +6,10 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot
 
-from flowlayers._applications.adaptation.graph import nearest_others, neighbour_graph
+from flowlayers._applications.adaptation.graph import neighbour_graph
 from flowlayers._applications.adaptation.ridge import ridge_held_out, ridge_predict
 from flowlayers._applications.adaptation.rows import directions, median_distance, some_rows
+from flowlayers._ops.neighbours import nearest_others
 
 _RIDGE = 0.1
 _NEIGHBOURS = 10
@@ -95,4 +96,4 @@ def _purity(rows: Tensor, labels: Tensor) -> float:
     """The share of the rows' near neighbours that have their label."""
     kept = some_rows(rows, 2048)
     rows, labels = rows[kept], labels[kept]
-    return float((labels[nearest_others(rows, 5)] == labels[:, None]).float().mean())
+    return float((labels[nearest_others(rows[None], 5).rows[0]] == labels[:, None]).float().mean())

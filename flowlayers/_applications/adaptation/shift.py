@@ -4,46 +4,31 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from flowlayers._applications.adaptation.graph import nearest_others
 from flowlayers._applications.adaptation.rows import class_means, some_rows
-from flowlayers._base.devices import widened
+from flowlayers._estimators.permutation import permutation_test
 from flowlayers._ops.neighbours import nearest
 
-_SUBSET = 2048
+_SUBSET, _TESTED = 2048, 1024  # rows of each domain
 _SHUFFLES = 200
 _CLEARLY_NEARER = 0.8  # a ratio of mean squared distances
 
 
 def shift_score(source: Tensor, labels: Tensor, target: Tensor, *, seed: int) -> float:
-    """How much the domains keep to themselves, in standard deviations of pure chance.
+    """The two-sample statistic between the domains, in standard deviations of pure chance.
 
-    For each domain, count its rows' 5 nearest pooled neighbours that are its own; the larger
-    excess over chance is the score. Other class proportions must not count. So the classes that
-    the target seems short of are thinned first, and chance is found by shuffling the domains only
-    among rows that look like the same class.
+    Other class proportions must not count. So the classes that the target seems short of are
+    thinned first, and the domains are compared only among rows that look like the same class.
     """
     generator = torch.Generator().manual_seed(seed)
-    kept = some_rows(source, _SUBSET)
-    source, labels, target = source[kept], labels[kept], target[some_rows(target, _SUBSET)]
+    kept = some_rows(source, _TESTED)
+    source, labels, target = source[kept], labels[kept], target[some_rows(target, _TESTED)]
     chances = torch.rand(len(source), generator=generator, device="cpu").to(source)
     kept = chances <= _abundance(source, labels, target)[labels].clamp_min(chances.min())
     source, labels = source[kept], labels[kept]
 
-    strata = torch.cat(_votes(source, labels, target)).cpu()
-    neighbours = nearest_others(torch.cat([source, target]), 5).cpu()
-    in_source = torch.arange(len(strata)) < len(source)
-
-    def kinship(domains: Tensor) -> Tensor:
-        sides = torch.stack([domains, ~domains])
-        return widened((sides[..., neighbours] & sides[..., None]).sum((-2, -1)))
-
-    noise = torch.rand(
-        _SHUFFLES, len(strata), generator=generator, dtype=torch.float64, device="cpu"
-    )
-    shuffled = in_source.new_empty(noise.shape)
-    shuffled[:, strata.argsort()] = in_source[(strata + noise).argsort(1)]
-    chance = kinship(shuffled)
-    return float(((kinship(in_source) - chance.mean(1)) / chance.std(1).clamp_min(1)).max())
+    strata, rows = torch.cat(_votes(source, labels, target)), torch.cat([source, target])
+    theirs = torch.arange(len(rows), device=rows.device) >= len(source)
+    return float(permutation_test(rows, theirs, strata, _SHUFFLES, seed, checks=False).strength)
 
 
 def translation(source: Tensor, labels: Tensor, target: Tensor) -> Tensor:

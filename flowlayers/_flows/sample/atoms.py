@@ -1,13 +1,20 @@
-"""The last move onto a target's atoms, which no kernel of some width can resolve."""
+"""The last move, onto rows and cells that the target repeats. No kernel can resolve those."""
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from flowlayers._base.devices import on_host
+from flowlayers._base.copies import repeats
+from flowlayers._base.devices import on_host, running_shares
 from flowlayers._base.groups import Group
+from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import take
-from flowlayers._estimators.two_sample import atoms_of
+from flowlayers._estimators.survey import atoms_of
+from flowlayers._flows.sample.classes import Classes
 from flowlayers._ops.neighbours import nearest
+
+_COMMON = 3  # different rows that share a value, which continuous data never do
+_HEAVY = 0.1  # of a column
 
 
 def onto_atoms(group: Group, change: Tensor, ends: Tensor) -> Tensor:
@@ -29,3 +36,58 @@ def onto_atoms(group: Group, change: Tensor, ends: Tensor) -> Tensor:
         taken = before + masses / 2 < (target.masses() * atoms).gather(1, atom)
         taken = taken.scatter(1, order, taken) & ends[:, None]
     return change.where(~taken[..., None], take(target.points, rows) - group.queries)
+
+
+def rounded(
+    classes: Classes, i: int, start: Tensor | float, change: Tensor, ends: Tensor
+) -> Tensor:
+    """`change`, so that the classes which `end` take common values exactly. Its gradient stays."""
+    if on_host(ends) and not ends.any():
+        return change
+    particles = classes.groups[i].particles._replace(points=start + change)
+    values = _common_values(particles, Cloud(*classes.given[i].target[:2]))
+    exact = (values - start).detach() + (change - change.detach())
+    return change.where(values.isnan() | ~ends[:, None, None], exact)
+
+
+@torch.no_grad()
+def _common_values(particles: Cloud, target: Cloud) -> Tensor:
+    """For each cell, the nearest value in the target's column if that is a common one; else NaN.
+
+    A heavy value, such as a zero or a flag, takes the cells of its own ranks, so that it gets its
+    share; but none from over a deviation away, whose rows would end up between two modes.
+    """
+    present = target.masses() > 0
+    theirs, order = target.points.where(present[..., None], torch.inf).mT.contiguous().sort()
+    distinct, cells = present & ~repeats(target), particles.points.mT.contiguous()
+    below, above = _totals(distinct, theirs, order, theirs)
+    common = ((above - below) * distinct.sum(-1)[:, None, None]).round() >= _COMMON
+    if on_host(common) and not common.any():
+        return torch.full_like(particles.points, torch.nan)
+    below, above = _totals(target.masses(), theirs, order, theirs)
+    levels = torch.lerp(*_totals(particles.masses(), *cells.sort(), cells), 0.5).clamp_min(1e-6)
+    ranked = torch.searchsorted(above, levels).clamp_max(theirs.shape[-1] - 1)
+    near = (theirs.gather(2, ranked) - cells).square() <= target.variance().mT
+    closest = torch.searchsorted(theirs[..., :-1] / 2 + theirs[..., 1:] / 2, cells)
+    places = ranked.where(near & ((above - below).gather(2, ranked) >= _HEAVY), closest)
+    return theirs.gather(2, places).where(common.gather(2, places), torch.nan).mT
+
+
+def share_of_flags(target: Cloud) -> Tensor:
+    """Of the columns that vary, those with two values, (batch,). Rounding them can copy a row."""
+    cells, absent = target.points.detach(), target.masses()[..., None] == 0
+    low = cells.masked_fill(absent, torch.inf).amin(1, keepdim=True)
+    high = cells.masked_fill(absent, -torch.inf).amax(1, keepdim=True)
+    flags, varies = ((cells == low) | (cells == high) | absent).all(1), (low < high)[:, 0]
+    return (flags & varies).sum(-1) / varies.sum(-1).clamp_min(1)
+
+
+def _totals(
+    masses: Tensor, ordered: Tensor, order: Tensor, values: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The shares of the rows below each of `values`, and up to it. The last three are by column."""
+    shares = pad(
+        running_shares(masses.to(ordered)[:, None].expand_as(order).gather(2, order)), (1, 0)
+    )
+    low, high = (torch.searchsorted(ordered, values, right=side) for side in (False, True))
+    return shares.gather(2, low), shares.gather(2, high)

@@ -16,11 +16,16 @@ class Classes(NamedTuple):
     groups: list[Group]
     centres: list[Tensor]  # of each group, (entries, 1, d), in the problem's units
     scales: list[Tensor]
+    given: list[Group]  # the groups in the problem's units
     queries: Tensor  # (batch, k, d), of the whole problem
 
     def parts(self, values: Tensor) -> list[Tensor]:
         """From values at the problem's queries, (batch, k, c), to those at each group's."""
         return [_part(group, values) for group in self.groups]
+
+    def restored(self, index: int, points: Tensor) -> Tensor:
+        """A group's standardised `points` in the problem's units."""
+        return self.centres[index] + points * self.scales[index]
 
     def whole(self, parts: list[Tensor], width: int) -> Tensor:
         """The reverse. It is zero at padding, and in classes that only one side has."""
@@ -39,7 +44,7 @@ def classes_of(problem: Problem) -> Classes:
         )
     riders = queries.shape[1] - problem.particles.points.shape[1]
     masses = nn.functional.pad(problem.particles.masses(), (0, riders)) if riders else None
-    classes = Classes([], [], [], queries)
+    classes = Classes([], [], [], groups, queries)
     for group in groups:
         ours, theirs = Cloud(group.queries, _weights(group, masses)), Cloud(*group.target[:2])
         centre, scale = theirs.mean().detach(), _scale(ours, theirs)

@@ -11,7 +11,7 @@ from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import take
 from flowlayers._estimators.base import Estimator
-from flowlayers._estimators.two_sample import atoms_of, nearest_to
+from flowlayers._estimators.survey import atoms_of, nearest_to
 from flowlayers._flows.sample.constants import SampleConstants
 from flowlayers._ops.neighbours import nearest
 

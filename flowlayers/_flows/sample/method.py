@@ -21,17 +21,18 @@ from flowlayers._base.samples import Cloud, Problem, Samples, check_cloud
 from flowlayers._base.subsets import pool
 from flowlayers._base.wild import mention_wild
 from flowlayers._estimators.fitting import thinned
-from flowlayers._estimators.two_sample import discrepancy, size_of, survey
+from flowlayers._estimators.survey import survey
+from flowlayers._estimators.two_sample import discrepancy, size_of
 from flowlayers._flows.jitter import jitter
 from flowlayers._flows.method import Method, View
-from flowlayers._flows.sample.atoms import onto_atoms
+from flowlayers._flows.sample.atoms import onto_atoms, rounded, share_of_flags
 from flowlayers._flows.sample.balance import balanced
 from flowlayers._flows.sample.bandwidths import narrowest_of, radius_of
 from flowlayers._flows.sample.classes import Classes, classes_of
 from flowlayers._flows.sample.constants import SampleConstants
 from flowlayers._flows.sample.copying import short_of_copies
 from flowlayers._flows.sample.shares import share_weights
-from flowlayers._flows.sample.state import COLUMNS, ClassState, Matching
+from flowlayers._flows.sample.state import COLUMNS, ClassState, Matching, known_of, written
 from flowlayers._flows.sample.step import step_to_sample
 from flowlayers._flows.sample.verdict import described, measured, worst
 from flowlayers._flows.schedules import Schedule, first_progress
@@ -70,7 +71,8 @@ class MatchSample(Method):
             if not state.drifting:
                 return state, points
             classes = classes_of(view.problem)
-            return state, _landed(view, classes, [*map(_following, classes.groups)], points)
+            moved = [classes.restored(i, _following(g)) for i, g in enumerate(classes.groups)]
+            return state, _landed(view, classes, moved, points)
         state, classes, moved = self._checked(state, own, view)
         return state, _landed(view, classes, moved, points)
 
@@ -81,8 +83,8 @@ class MatchSample(Method):
         """One local step for the classes that are active."""
         classes, own, c = classes_of(view.problem), state.own, self.constants
         parts, widths, d = [], [], classes.queries.shape[-1]
-        for group, known, scale in zip(
-            classes.groups, _known(classes, own), classes.scales, strict=True
+        for i, (group, known) in enumerate(
+            zip(classes.groups, known_of(classes, own), strict=True)
         ):
             group = group._replace(particles=group.particles.reweighed(known.factors))
             width = (known.start * (known.end / known.start) ** state.progress).where(
@@ -113,15 +115,20 @@ class MatchSample(Method):
                     self.estimator, group, change, width, known.spacing, c
                 )
                 share, active = share * active, (share == 1) & active
+            change = change * share[:, None, None]
             ends = known.active & (~active | (state.progress == 1))
-            change = onto_atoms(group, change * share[:, None, None], ends)
+            if may_end := own.sparse or state.progress == 1:
+                change = onto_atoms(group, change, ends)
             if state.drifting:  # A class that is done must not be left behind.
                 change = change.where(
                     known.active[:, None, None], _following(group) - group.queries
                 )
             squares = change.detach().square().sum(-1) / width[:, None].square()
             columns = known._replace(potentials=potentials, active=active).columns()
-            parts.append(torch.cat([change * scale, torch.stack([size, squares], -1), columns], -1))
+            change = change * classes.scales[i]
+            if may_end:
+                change = rounded(classes, i, classes.given[i].queries, change, ends)
+            parts.append(torch.cat([change, torch.stack([size, squares], -1), columns], -1))
             widths.append(width)
         change, measures, columns = classes.whole(parts, d + 2 + COLUMNS).split([d, 2, COLUMNS], -1)
         particles = view.problem.particles
@@ -160,39 +167,33 @@ class MatchSample(Method):
     ) -> tuple[State, Classes, list[Tensor]]:
         """Take the affine map, and start to anneal the classes that it does not match."""
         classes, c = classes_of(view.problem), self.constants
-        moved, known = [], _known(classes, own)
+        moved, parts, known = [], [], known_of(classes, own)
         ours, queries = view.problem.particles, classes.queries
         noises = classes.parts(
             jitter(ours, torch.ones_like(queries[:, :1]), queries.shape[1], True)
         )
         for i, group in enumerate(classes.groups):
             points, known[i] = self._mapped(group, noises[i], known[i])
-            moved.append(points)
-        parts = [
-            torch.stack(
-                [
-                    (points - group.queries).square().mean(-1),
-                    k.active[:, None].expand(points.shape[:2]),
-                ],
-                -1,
-            )
-            for points, group, k in zip(moved, classes.groups, known, strict=True)
-        ]
+            rows, active = classes.restored(i, points), known[i].active
+            moved.append(rounded(classes, i, 0, rows, ~active))
+            squares = ((moved[i] - classes.given[i].queries) / classes.scales[i]).square().mean(-1)
+            parts.append(torch.stack([squares, active[:, None].expand_as(squares)], -1))
         squares, active = classes.whole(parts, 2).unbind(-1)
         anneals, length = self.read(active.any(), squares.mean().sqrt())
         if not anneals:
             wait = 0 if length > c.still and state.steps < c.retries else c.rest
             known = [k._replace(end=k.start) for k in known]
-            own = own._replace(columns=_written(classes, known), phase="rest", wait=wait)
+            own = own._replace(columns=written(classes, known), phase="rest", wait=wait)
             return state._replace(own=own, progress=1.0), classes, moved
 
-        for i, (points, group) in enumerate(zip(moved, classes.groups, strict=True)):
+        for i, group in enumerate(classes.groups):
+            points = (moved[i] - classes.centres[i]) / classes.scales[i]
             radius = radius_of(pool(group.particles._replace(points=points), group.target))
             end = narrowest_of(group.target, radius, c.final_size)
             known[i] = known[i]._replace(start=radius, end=end.minimum(known[i].end))
         (sparse,) = self.read(torch.cat([c.copying * k.spacing > k.end for k in known]).any())
         progress = first_progress(state) if own.phase == "rest" else state.progress
-        own = own._replace(columns=_written(classes, known), phase="anneal", sparse=bool(sparse))
+        own = own._replace(columns=written(classes, known), phase="anneal", sparse=bool(sparse))
         return state._replace(own=own, progress=progress), classes, moved
 
     def _mapped(self, group: Group, noise: Tensor, known: ClassState) -> tuple[Tensor, ClassState]:
@@ -204,10 +205,11 @@ class MatchSample(Method):
         parted = before._replace(points=before.points + noise)
         moved = before._replace(points=affine_map(parted, group.target)(parted.points))
         target = survey(group.target, moved)
+        room = 1 + c.flags * share_of_flags(group.target)
         known = known._replace(
             potentials=torch.zeros_like(known.potentials),
             factors=torch.ones_like(known.factors),
-            spacing=torch.where(target.discrete & (not onto_rows), 0, target.spacing),
+            spacing=torch.where(target.discrete & (not onto_rows), 0, target.spacing * room),
             end=(c.landed * target.spacing).where(
                 (target.discrete | onto_rows) & (target.spacing > 0), torch.inf
             ),
@@ -252,35 +254,21 @@ class MatchSample(Method):
     def _judged(self, own: Matching, view: View) -> Matching:
         """Measure where the annealing has ended."""
         classes, measures = classes_of(view.problem), []
-        known = _known(classes, own)
+        known = known_of(classes, own)
         for i, (group, k) in enumerate(zip(classes.groups, known, strict=True)):
             spacing = k.spacing * (not self.options.onto_rows)
             measures.append(measured(group, spacing, k.end, self.constants))
             known[i] = k._replace(active=torch.zeros_like(k.active), gap=measures[-1][0])
         gap, nearness = self.read(*worst(measures, classes.queries))
-        return Matching(_written(classes, known), "rest", self.constants.rest, False, gap, nearness)
-
-
-def _known(classes: Classes, own: Matching) -> list[ClassState]:
-    points = classes.queries
-    columns = points.new_zeros(*points.shape[:2], COLUMNS) if own.columns is None else own.columns
-    parts = zip(classes.groups, classes.parts(columns.to(points)), strict=True)
-    return [ClassState.read(group, part) for group, part in parts]
-
-
-def _written(classes: Classes, known: list[ClassState]) -> Tensor:
-    return classes.whole([state.columns() for state in known], COLUMNS).detach()
+        return Matching(written(classes, known), "rest", self.constants.rest, False, gap, nearness)
 
 
 def _landed(view: View, classes: Classes, moved: list[Tensor], points: Tensor) -> Tensor:
-    """The user's rows, once each group's queries are at `moved`.
+    """The user's rows, once each group's queries are at `moved`, in the problem's units.
 
     They are put there and not shifted, since the target may be far smaller than they are.
     """
-    units = zip(moved, classes.centres, classes.scales, strict=True)
-    parts = [
-        torch.nn.functional.pad(centre + z * scale, (0, 1), value=1) for z, centre, scale in units
-    ]
+    parts = [torch.nn.functional.pad(rows, (0, 1), value=1) for rows in moved]
     ends, share = classes.whole(parts, classes.queries.shape[-1] + 1).tensor_split([-1], -1)
     if view.ways_back:
         return points + view.outside(ends - share * classes.queries, True).to(points.dtype)

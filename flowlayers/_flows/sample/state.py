@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.groups import Group
+from flowlayers._flows.sample.classes import Classes
 
 COLUMNS = 8  # of a `ClassState`, written out
 
@@ -43,3 +44,16 @@ class ClassState(NamedTuple):
         known = torch.stack([self.active.to(self.gap.dtype), *self[3:]], -1)
         known = known[:, None].expand(-1, self.factors.shape[1], -1)
         return torch.cat([self.potentials, self.factors.log()[..., None], known], -1)
+
+
+def known_of(classes: Classes, own: Matching) -> list[ClassState]:
+    """The state of each group."""
+    points = classes.queries
+    columns = points.new_zeros(*points.shape[:2], COLUMNS) if own.columns is None else own.columns
+    parts = zip(classes.groups, classes.parts(columns.to(points)), strict=True)
+    return [ClassState.read(group, part) for group, part in parts]
+
+
+def written(classes: Classes, known: list[ClassState]) -> Tensor:
+    """The inverse: `Matching.columns`."""
+    return classes.whole([state.columns() for state in known], COLUMNS).detach()

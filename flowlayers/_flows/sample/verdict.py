@@ -6,7 +6,8 @@ from torch import Tensor
 from flowlayers._base.groups import Group
 from flowlayers._base.samples import Problem
 from flowlayers._base.subsets import pool
-from flowlayers._estimators.two_sample import atoms_of, discrepancy, nearest_to, survey
+from flowlayers._estimators.survey import atoms_of, nearest_to, survey
+from flowlayers._estimators.two_sample import discrepancy
 from flowlayers._flows.sample.bandwidths import narrowest_of, radius_of
 from flowlayers._flows.sample.classes import classes_of
 from flowlayers._flows.sample.constants import SampleConstants

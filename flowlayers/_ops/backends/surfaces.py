@@ -67,6 +67,8 @@ class Tilted:
         offset: the value there, plus the logarithm of their mass.
     """
 
+    _BY_QUERY = "logits", "weights", "mass", "log_mass", "offset", "start", "mean", "gap", "ridge"
+
     def __init__(self, logits: Tensor, y: Tensor, axes: Axes, offset: Tensor, task: Task) -> None:
         self.y, self.axes, self.logits, self.weights = y, axes, logits, torch.empty_like(logits)
         self.start, self.gap, self.ridge = task[:3]
@@ -100,15 +102,5 @@ class Tilted:
         return gradient, self.offset - self.log_mass / LOG2E
 
     def keep(self, queries: Tensor) -> None:
-        for name in (
-            "logits",
-            "weights",
-            "mass",
-            "log_mass",
-            "offset",
-            "start",
-            "mean",
-            "gap",
-            "ridge",
-        ):
+        for name in self._BY_QUERY:
             setattr(self, name, getattr(self, name).index_select(1, queries))

@@ -43,9 +43,7 @@ class Tiled:
     Results are in the dtype of the sample, and `log_mass` is always that of `sums`.
     """
 
-    solver_share = (
-        0.25  # The solver has many small operations, so its tiles are four times as large.
-    )
+    solver_share = 0.25  # The solver has many small operations, so its tiles are 4 times as large.
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows

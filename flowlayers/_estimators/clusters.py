@@ -1,56 +1,77 @@
-"""Which rows of one batch are of one kind: those that no gap parts.
+"""Which rows are of one cluster: those that no gap parts.
 
 A walk between neighbours finds gaps of any shape, but crosses a shallow one. A small mixture of
-Gaussians finds shallow gaps between round kinds. Rows are alike as far as both say so.
+Gaussians finds shallow gaps between round clusters. Rows are alike as far as both say so.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from flowlayers._base.copies import merged
 from flowlayers._base.devices import widened
-from flowlayers._ops.neighbours import nearest
+from flowlayers._base.samples import Cloud
+from flowlayers._base.subsets import take
+from flowlayers._ops.neighbours import nearest, nearest_others, square_distances, weighted_median
 
 _LINKS = 8
 _CLOSE = 0.12  # of the radius. In few columns, narrower gaps come by chance.
 _STRAY = 0.25  # the weight of a link that the neighbour does not return
-_REACH, _POWER, _FEWEST, _MOST = (
-    1.5,
-    1.5,
-    2,
-    10,
-)  # A walk takes 2² to 2¹⁰ steps: enough to cross a kind.
+_REACH, _POWER = 1.5, 1.5  # of the squared radius in links: the steps that cross a cluster
+_FEWEST, _SHORT, _MOST = 2, 4, 10  # A walk takes 2² to 2⁴ steps, and a thorough one up to 2¹⁰.
 _SIZES, _ROUNDS = (2, 3, 5, 8), 25  # of the mixtures, and of their fits
-_APART, _CLEAR = 2.8, 1.7  # Two kinds are so many deviations apart, with a dip of so many errors.
+_APART, _CLEAR = (
+    2.8,
+    1.7,
+)  # deviations between two clusters; standard errors of the dip
 
 
-def likeness(points: Tensor) -> Tensor:
-    """(n, n), from 0 to 1, for centred `points` (n, d)."""
-    kinds = _mixture_kinds(points)
-    return _walked(points) * (kinds @ kinds.mT)
+class Clusters(NamedTuple):
+    """A sample's clusters, as far as k of its rows show them."""
+
+    owners: Tensor  # (batch, n): each row's nearest landmark
+    alike: Tensor  # (batch, k, k), from 0 to 1: whether two landmarks are of one cluster
+
+    def totals(self, masses: Tensor) -> Tensor:
+        """Of `masses`, (batch, n), over the rows that each landmark stands for: (batch, k)."""
+        return torch.zeros_like(self.alike[:, 0]).scatter_add(1, self.owners, masses)
 
 
-def _walked(points: Tensor) -> Tensor:
-    """How much the ends of long walks from two rows overlap."""
-    itself = torch.arange(len(points), device=points.device)[None]
-    distances, links = (t[0] for t in nearest(points[None], points[None], _LINKS, itself))
-    walk = points.new_zeros(len(points), len(points)).scatter(1, links, 1)
-    spread = points.var(0).sum()
-    close = torch.cdist(points, points).square_() <= _CLOSE**2 * spread
-    walk = (walk * walk.mT).add(walk, alpha=_STRAY).masked_fill_(close, 1).fill_diagonal_(1)
-    walk = walk / walk.sum(1, keepdim=True)
-    steps = (
-        _REACH * (spread / distances.square().median().maximum(_CLOSE**2 * spread / 2)) ** _POWER
-    )
-    for _ in range(int(steps.log2().nan_to_num(0).round().clamp(_FEWEST, _MOST))):
-        walk = (walk @ walk).clamp_min_(1e-12)
-    ends = normalize(walk.sqrt(), dim=1)
-    return ends @ ends.mT
+def clusters_of(cloud: Cloud, landmarks: Tensor, thorough: bool = False) -> Clusters:
+    """For a centred sample and some of its rows, (batch, k).
+
+    A `thorough` search walks to the end of a long cluster and finds shallow gaps, but has to read
+    the device. The other may cut a cluster into overlapping parts.
+    """
+    marks = merged(Cloud(take(cloud.points, landmarks), cloud.masses().gather(1, landmarks)))
+    absent = marks.masses() == 0
+    walk, squarings = _walk(marks.points, absent)
+    for done in range(int(squarings.max()) if thorough else _SHORT):
+        walk = (walk @ walk).clamp_min(1e-12).where(done < squarings, walk)
+    ends = normalize(walk.sqrt(), dim=-1)
+    alike = ends @ ends.mT
+    if thorough:
+        alike *= torch.stack([chances @ chances.mT for chances in map(_chances, marks.points)])
+    return Clusters(nearest(cloud.points, marks.points, 1, None, absent).rows[..., 0], alike)
 
 
-def _mixture_kinds(points: Tensor) -> Tensor:
+def _walk(points: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
+    """The chances of one step, and how often to square them for a walk across a cluster."""
+    distances, links = nearest_others(points, _LINKS, absent)
+    spread = Cloud(points).reweighed(~absent).variance().sum(-1, keepdim=True)
+    close = square_distances(points, points) <= _CLOSE**2 * spread
+    walk = torch.zeros_like(close, dtype=points.dtype).scatter(2, links, 1)
+    walk = (walk * walk.mT).add(walk, alpha=_STRAY).masked_fill(close, 1) * ~absent[:, None]
+    counted = (~absent[..., None]).expand_as(links).flatten(1).to(points.dtype)
+    link = weighted_median(distances.square().flatten(1), counted)[0][..., None]
+    steps = _REACH * (spread / link.maximum(_CLOSE**2 * spread / 2)) ** _POWER
+    return normalize(walk, 1, -1), steps.log2().nan_to_num(0).round().clamp(_FEWEST, _MOST)
+
+
+def _chances(points: Tensor) -> Tensor:
     """Each row's chances, (n, kinds), under the mixture with the best Bayesian criterion."""
     (n, d), rows = points.shape, widened(points)
     best = _mixture(rows, torch.ones_like(rows[:, :1]), 1)

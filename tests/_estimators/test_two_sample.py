@@ -1,0 +1,50 @@
+"""The statistic and the clusters that the flow, the map, the callback and the adapter share."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from flowlayers._base.samples import Cloud
+from flowlayers._estimators.clusters import clusters_of
+from flowlayers._estimators.two_sample import linear_agreement, local_agreement
+
+
+def cloud(n, d):
+    return Cloud(torch.randn(1, n, d).double(), torch.rand(1, n).double().softmax(1))
+
+
+def test_the_local_agreement_is_that_of_a_dense_kernel_within_classes():
+    first, second = (cloud(n, 3)._replace(labels=torch.randint(2, (1, n))) for n in (30, 45))
+    rows, masses, labels = (torch.cat(parts, 1)[0] for parts in zip(first, second, strict=True))
+    sides = torch.where(torch.arange(75) < 30, 1.0, -1.0).double()
+    found = local_agreement(first, second, torch.tensor([[0.5, 2.0]]).double(), 100)
+    for terms, bandwidth in zip(found.terms[0].T, (0.5, 2.0), strict=True):
+        kernel = (-((torch.cdist(rows, rows) / bandwidth) ** 2) / 2).exp().fill_diagonal_(0)
+        kernel = kernel * masses * (labels[:, None] == labels)
+        assert_close(terms, masses / 2 * sides * (kernel @ sides) / kernel.sum(1))
+
+
+def test_both_agreements_are_in_standard_errors_for_like_samples():
+    x, y = torch.randn(2, 400, 80, 2)
+    local = local_agreement(Cloud(x), Cloud(y), torch.full((400, 1), 0.3), 100).scores()
+    masses = torch.where(torch.arange(160) < 80, 1.0, -1.0)[None, :, None] / 160
+    linear = linear_agreement(torch.cat([x, y], 1), masses).scores()
+    for scores in (local, linear):
+        assert abs(scores.mean()) < 0.25 and 0.75 < scores.std() < 1.2
+    shifted = linear_agreement(torch.cat([x + 1, y], 1), masses).scores()
+    squared_t = 160 * 0.25 / 1.25  # the rows' count, times the squared correlation with the side
+    assert shifted.mean() == pytest.approx((squared_t - 1) / 2**0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("d", [2, 30])
+@pytest.mark.parametrize("thorough", [False, True])
+def test_rows_are_alike_within_a_cluster_and_padding_joins_none(d, thorough):
+    kinds = torch.arange(340) % 2
+    rows = torch.randn(340, d) + 14 * (kinds[:, None] - 0.5) * torch.eye(d)[0]
+    rows[300:] *= torch.linspace(0, 1, 40)[:, None]
+    weights = (torch.arange(340) < 300)[None] / 300
+    found = clusters_of(Cloud(rows[None], weights), torch.arange(340)[None], thorough)
+    owners = found.owners[0, :300]
+    alike, same = found.alike[0, owners][:, owners], kinds[:300, None] == kinds[:300]
+    assert alike[~same].max() < 0.01 and alike[same].mean() > (0.8 if thorough else 0.4)
+    assert_close(found.totals(weights).sum(), torch.tensor(1.0))
