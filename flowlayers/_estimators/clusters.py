@@ -21,7 +21,7 @@ _LINKS = 8
 _CLOSE = 0.12  # of the radius. In few columns, narrower gaps come by chance.
 _STRAY = 0.25  # the weight of a link that the neighbour does not return
 _REACH, _POWER = 1.5, 1.5  # of the squared radius in links: the steps that cross a cluster
-_FEWEST, _SHORT, _MOST = 2, 4, 10  # A walk takes 2² to 2⁴ steps, and a thorough one up to 2¹⁰.
+_FEWEST, _SHORT, _MOST = 2, 6, 10  # A walk takes 2² to 2⁶ steps, and a thorough one up to 2¹⁰.
 _SIZES, _ROUNDS = (2, 3, 5, 8), 25  # of the mixtures, and of their fits
 _APART, _CLEAR = (
     2.8,

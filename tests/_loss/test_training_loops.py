@@ -51,6 +51,14 @@ def test_twins_share_the_gradient_of_their_row_also_when_compiled():
         )
 
 
+def test_a_card_finds_twins_at_its_one_read_and_starts_the_call_again(monkeypatch):
+    x, y = torch.randn(2, 40, 20)
+    expected, criterion = gradient(x.repeat(2, 1), y), fl.FlowLoss(queue_size=100)
+    monkeypatch.setattr("flowlayers._loss.module.on_host", lambda _: False)
+    assert_close(gradient(x.repeat(2, 1), y, criterion), expected)
+    assert len(criterion.queue.rows.points) == 40
+
+
 def test_a_collapsed_generator_spreads_out():
     generator, criterion = nn.Linear(6, 6), fl.FlowLoss()
     nn.init.zeros_(generator.weight)
