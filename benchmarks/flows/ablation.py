@@ -77,6 +77,17 @@ def stranded():
     return float(torch.cdist(fl.flow(torch.randn(60, 2), target), target).amin(1).max())
 
 
+def filled():
+    """Zeros missing from, or too many in, a column with 200 in 500"""
+    target = torch.randn(500, 5).abs()
+    target[:200, 0] = 0
+    return abs(int((fl.flow(torch.randn(500, 5), target)[:, 0] == 0).sum()) - 200)
+
+
+def unrounded(classes, i, start, change, ends):
+    return change
+
+
 def no_factors(particles, target):
     return torch.ones_like(particles.masses())
 
@@ -103,6 +114,7 @@ RULES = {
     "Letting them go at narrow bandwidths": (displaced, *constants(held_above=0.0)),
     "Stopping short of the rows": (nearness, *constants(nearest=0.0)),
     "Braking single particles": (copied, *constants(brake=0.0)),
+    "Ending on common values": (filled, method, "rounded", unrounded),
 }
 
 

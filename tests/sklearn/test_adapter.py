@@ -8,7 +8,7 @@ import pytest
 import sklearn
 import torch
 from sklearn.base import clone
-from sklearn.datasets import load_digits, make_classification, make_moons
+from sklearn.datasets import load_digits, make_blobs, make_classification, make_moons
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.pipeline import make_pipeline
@@ -86,6 +86,14 @@ def test_no_harm_without_a_shift(shares):
     assert adapter.n_iter_ == 0
     adapter.set_params(shift_threshold=None, steps=1)
     assert (adapter.fit_transform(source, labels, target=target[kept]) != source).any()
+
+
+def test_absent_classes_are_no_shift_where_classes_overlap():
+    for seed in range(50, 66):
+        rows, labels = make_blobs(800, centers=4, cluster_std=2.5, random_state=seed)
+        target = rows[400:][labels[400:] % 2 == 0]
+        adapter = FlowAdapter(steps=1, random_state=0)
+        assert (adapter.fit_transform(rows[:400], labels[:400], target=target) == rows[:400]).all()
 
 
 def test_true_target_labels_are_not_read_unless_passed():

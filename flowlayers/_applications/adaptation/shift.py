@@ -1,5 +1,7 @@
 """How the target differs from the source, beyond having other class proportions."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
@@ -10,23 +12,25 @@ from flowlayers._ops.neighbours import nearest
 
 _SUBSET, _TESTED = 2048, 1024  # rows of each domain
 _SHUFFLES = 200
+_VOTERS = 16  # With one, the shares of classes that overlap are too noisy.
 _CLEARLY_NEARER = 0.8  # a ratio of mean squared distances
 
 
 def shift_score(source: Tensor, labels: Tensor, target: Tensor, *, seed: int) -> float:
     """The two-sample statistic between the domains, in standard deviations of pure chance.
 
-    Other class proportions must not count. So the classes that the target seems short of are
-    thinned first, and the domains are compared only among rows that look like the same class.
+    Other class proportions must not count. So the source is first thinned to the shares that the
+    target seems to have, and the domains are compared only among rows that look like one class.
     """
     generator = torch.Generator().manual_seed(seed)
     kept = some_rows(source, _TESTED)
     source, labels, target = source[kept], labels[kept], target[some_rows(target, _TESTED)]
     chances = torch.rand(len(source), generator=generator, device="cpu").to(source)
-    kept = chances <= _abundance(source, labels, target)[labels].clamp_min(chances.min())
+    abundance = _abundance(source, labels, target)[labels]
+    kept = chances <= (abundance / abundance.max()).clamp_min(chances.min())
     source, labels = source[kept], labels[kept]
 
-    strata, rows = torch.cat(_votes(source, labels, target)), torch.cat([source, target])
+    strata, rows = _votes(source, labels, target, 1)[:, 0], torch.cat([source, target])
     theirs = torch.arange(len(rows), device=rows.device) >= len(source)
     return float(permutation_test(rows, theirs, strata, _SHUFFLES, seed, checks=False).strength)
 
@@ -69,13 +73,12 @@ def class_offsets(source: Tensor, labels: Tensor, target: Tensor, known: Tensor)
     return (theirs - ours) * real[:, None]
 
 
-def _votes(source: Tensor, labels: Tensor, target: Tensor) -> tuple[Tensor, ...]:
-    """For each row of each domain, the label of the nearest source row other than itself."""
+def _votes(source: Tensor, labels: Tensor, target: Tensor, k: int) -> Tensor:
+    """For each row of both domains, the labels of the k nearest source rows other than itself."""
     pooled = torch.cat([source, target])
     itself = torch.arange(len(pooled), device=pooled.device)
     skip = torch.where(itself < len(source), itself, -1)
-    voters = nearest(pooled[None], source[None], 1, skip[None])[1][0, :, 0]
-    return labels[voters].split([len(source), len(target)])
+    return labels[nearest(pooled[None], source[None], k, skip[None]).rows[0]]
 
 
 def _abundance(source: Tensor, labels: Tensor, target: Tensor) -> Tensor:
@@ -85,9 +88,10 @@ def _abundance(source: Tensor, labels: Tensor, target: Tensor) -> Tensor:
     """
     classes = one_hot(labels).to(source.dtype)
     size = classes.shape[1]
-    ours, theirs = (one_hot(v, size).to(source.dtype) for v in _votes(source, labels, target))
+    votes = _votes(source, labels, target, min(_VOTERS, math.ceil(len(source) / (2 * size))))
+    ours, theirs = one_hot(votes, size).to(source.dtype).mean(1).split([len(source), len(target)])
     confusion = ours.T @ classes / len(source)
-    pull = torch.eye(size, device=source.device) * (0.1 / size) ** 2
+    pull = torch.eye(size, device=source.device) * (0.03 / size) ** 2
     surplus = confusion.T @ (theirs.mean(0) - ours.mean(0))
     return 1 + torch.linalg.solve(confusion.T @ confusion + pull, surplus)
 
