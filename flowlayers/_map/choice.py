@@ -31,8 +31,8 @@ class Choice:
         self.plan = _best(scores)
 
         def explains(plan: Plan) -> bool:
-            left = scores[plan].value < _EXPLAINED[plan.mixing > 0] * scores[SHIFT].value
-            return left or not (plan.mixing or scores[plan].is_clear())
+            most = _EXPLAINED[plan.mixing > 0] * scores[SHIFT].value
+            return scores[plan].is_below(most) or not (plan.mixing or scores[plan].is_clear())
 
         if not explains(self.plan) and not self._allows(self._known(self.plan)):
             allowed = [

@@ -63,6 +63,10 @@ class Score(NamedTuple):
         """Whether a difference is left that noise does not explain."""
         return self.value > 2 * float(self.terms.norm())
 
+    def is_below(self, value: float) -> bool:
+        """Whether it is so by a standard error."""
+        return self.value + float(self.terms.norm()) < value
+
     def beats(self, other: "Score", errors: float = 0.5) -> bool:
         """Whether it is lower by so many standard errors."""
         return other.value - self.value > 2 * errors * float((other.terms - self.terms).norm())
