@@ -26,9 +26,7 @@ class SampleConstants:
     # Copies:
     copying: float = 1.1  # gaps. Narrower bandwidths draw particles onto single rows.
     nearest: float = 0.75  # gaps. A class stops when its median particle comes this near to a row.
-    flags: float = (
-        1 / 3
-    )  # Gaps count so much wider in two-valued columns, for the rounding to come.
+    flags: float = 1 / 3  # Gaps count so much wider in two-valued columns, which get rounded.
     brake: float = 0.6  # A particle stops when one row is this much nearer to it than the next.
 
     # The verdict:
