@@ -8,6 +8,7 @@ import torch
 import torch.distributed.checkpoint as sharded
 from models import Holder, loader, noise, trainer
 from torch import nn
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 import flowlayers as fl
 
@@ -91,6 +92,21 @@ def test_version_2_callbacks_go_on():
         before = flow.particles.points
         assert flow.particles.steps == 3  # The later path is not promised, but its direction is.
         assert (flow.step(target) - following).norm() < (before - following).norm() + 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_version_2_maps_open_from_a_sharded_checkpoint_by_the_manuals_upgrade(tmp_path, later):
+    features = torch.load(FIXTURES / "feature_map_v2.pt", weights_only=True)
+    old = {"map": torch.load(FIXTURES / "state_dicts_v2.pt", weights_only=True)["map"]}
+    old["features"] = features["state"]
+    state = {f"{name}.{key}": value for name in old for key, value in old[name].items()}
+    sharded.save(state, checkpoint_id=tmp_path / "old")
+
+    dcp_to_torch_save(tmp_path / "old", tmp_path / "whole.pt")
+    model = nn.ModuleDict({"map": fl.FlowMap(), "features": fl.DensityRatioPreservingMap(3, 2)})
+    model.load_state_dict(torch.load(tmp_path / "whole.pt"))
+    torch.testing.assert_close(model["map"](later["rows"]), later["map"][1])
+    torch.testing.assert_close(model["features"](features["points"]), features["features"])
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
