@@ -74,9 +74,8 @@ def _folded(pool: Pool) -> Pool:
     order = shuffled_by(points.square().sum(1))
     sides = (2 * pool.class_of() + (pool.masses > 0))[order]
     order, places = order[sides.argsort(stable=True)], torch.arange(len(order), device=order.device)
-    families = families_of(points[order])
-    # A value that is so common is evidence, and would turn up again in any fold.
-    families = families.where(families.bincount()[families] <= len(order) // (2 * FOLDS), places)
+    # A value that is more common is evidence, and would turn up again in any fold.
+    families = families_of(points[order], largest=len(order) // (2 * FOLDS))
     turns = (families == places).cumsum(0)[families] % FOLDS
     return pool._replace(
         folds=turns.scatter(0, order, turns), families=order.scatter(0, order, families)

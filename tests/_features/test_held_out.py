@@ -91,6 +91,15 @@ def edits(n, d):
     return torch.randn(n, 1, d).add(0.15 * torch.randn(n, 3, d)).flatten(0, 1)
 
 
+def test_near_copies_stay_together_where_chance_pairs_chain_their_families():
+    def texts():  # Rows near the middle are near many others.
+        originals = torch.randn(70, 1, 100) * torch.rand(70, 1, 1).add(0.4)
+        return originals.add(0.25 * torch.randn(70, 4, 100)).flatten(0, 1)
+
+    for _ in range(3):
+        assert fl.DensityRatioPreservingMap(100, 2).fit(texts(), texts()).directions_found == 0
+
+
 def test_near_copies_fool_neither_the_fit_nor_cross_validation():
     x, y, new = edits(150, 10), edits(150, 10), torch.randn(400, 10)
     assert fl.DensityRatioPreservingMap(10, 2).fit(x, y).directions_found == 0
