@@ -75,7 +75,7 @@ def flow(
         optimizer: a `torch.optim` class, or a function from parameters to an optimiser. It takes
             the steps in place of the scheme, with minus the velocity as gradient and `step_size`
             as `lr`.
-        onto_rows: let the default flow go on until the particles land on the target's rows.
+        onto_rows: let the default flow go on until the particles are close to target rows.
         hook: called with a `FlowStep` after each step. It may return the points to go on from.
         progress: show a progress bar.
 

@@ -138,11 +138,16 @@ def _mention_unmatched(shares: Shares, source: Cloud, target: Cloud, keep_shares
         for side, matched in zip((source, target), shares.matched, strict=True)
     )
     if keep_shares and max(ours, theirs) > _UNMATCHED:
+        way_out = "If the whole distributions should agree, pass keep_shares=False"
+        if source.labels is not None:
+            way_out = (
+                "Only one batch has their labels. Check that both spell them alike, with integers "
+                f"counting soft labels' columns from 0. {way_out}, and no labels"
+            )
         warn(
             "unmatched",
             f"{ours:.0%} of the source and {theirs:.0%} of the target have no counterpart in the "
-            "other batch, so those rows stay apart; FlowMap.matched tells which. If the whole "
-            "distributions should agree, pass keep_shares=False.",
+            f"other batch, so those rows stay apart; FlowMap.matched tells which. {way_out}.",
         )
 
 

@@ -109,6 +109,13 @@ def table(n):
     return torch.cat([ring, (ring[:, :1] + 0.2).relu(), (ring[:, 1:] > 0.5).float(), counts], 1)
 
 
+def test_rare_zeros_under_a_long_tail_get_their_share():
+    target = torch.randn(300, 10).mul(1.5).exp()
+    target[:12, 0], target[12:57, 1] = 0, 0
+    moved = fl.flow(torch.randn(300, 10), target)
+    assert (moved[:, :2] == 0).sum(0).tolist() == [12, 45] and moved[:, :2].min() == 0
+
+
 def test_zeros_flags_and_whole_numbers_end_exact():
     target = table(400)
     moved = fl.flow(torch.randn(300, 5), target)

@@ -32,6 +32,15 @@ def test_kinds_with_other_shares_are_not_torn(labelled):
     assert transport.matched(1.3 * truth + 1).min() > 0.8
 
 
+def test_integer_labels_count_the_columns_of_soft_ones():
+    (rows, ours), (target, theirs) = clusters([0.1, 0.2, 0.3, 0.4]), clusters([0.4, 0.3, 0.2, 0.1])
+    target = fl.Samples(target, labels=nn.functional.one_hot(theirs).float())
+    transport = fl.FlowMap().fit(fl.Samples(rows + 1, labels=ours), target)
+    assert error(transport(rows + 1), rows) < 0.15
+    with pytest.warns(fl.FlowWarning, match="Only one batch has their labels"):
+        fl.FlowMap().fit(fl.Samples(rows + 1, labels=ours + 1), target)
+
+
 def two_kinds(share, apart, d, n=600):
     kinds = torch.rand(n) < share
     return torch.randn(n, d) + apart * kinds[:, None] * torch.eye(d)[0], kinds

@@ -54,8 +54,9 @@ def rounded(
 def _common_values(particles: Cloud, target: Cloud) -> Tensor:
     """For each cell, the nearest value in the target's column if that is a common one; else NaN.
 
-    A heavy value, such as a zero or a flag, takes the cells of its own ranks, so that it gets its
-    share; but none from over a deviation away, whose rows would end up between two modes.
+    A heavy value, such as a flag, and one at the column's end, such as a zero, take the cells of
+    their own ranks and no others, so that they get their share. Such a cell moves by at most a
+    deviation, or its row would end up between two modes.
     """
     present = target.masses() > 0
     theirs, order = target.points.where(present[..., None], torch.inf).mT.contiguous().sort()
@@ -69,8 +70,11 @@ def _common_values(particles: Cloud, target: Cloud) -> Tensor:
     ranked = torch.searchsorted(above, levels).clamp_max(theirs.shape[-1] - 1)
     near = (theirs.gather(2, ranked) - cells).square() <= target.variance().mT
     closest = torch.searchsorted(theirs[..., :-1] / 2 + theirs[..., 1:] / 2, cells)
-    places = ranked.where(near & ((above - below).gather(2, ranked) >= _HEAVY), closest)
-    return theirs.gather(2, places).where(common.gather(2, places), torch.nan).mT
+    shared = (above - below >= _HEAVY) | (below == 0) | (above == above[..., -1:])
+    shared &= common
+    by_rank = near & (shared.gather(2, ranked) | shared.gather(2, closest))
+    places = ranked.where(by_rank, closest)
+    return theirs.gather(2, places).where(by_rank | common.gather(2, places), torch.nan).mT
 
 
 def share_of_flags(target: Cloud) -> Tensor:
