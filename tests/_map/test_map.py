@@ -192,6 +192,7 @@ def test_skewed_positive_columns_that_reach_zero_get_a_warning():
     assert any("logarithms" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["unfitted", "fitted", "linear"])
 def test_steps_among_features_undo_a_bend_that_wide_rows_hide(kind):
     turn, (source, target, truth) = torch.linalg.qr(torch.randn(16, 16)).Q, torch.randn(3, 1000, 16)

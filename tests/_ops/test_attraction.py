@@ -55,7 +55,12 @@ def test_tiles(d, kept, labelled, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("k", "n", "d", "labelled"), [(31, 65, 2, True), (33, 63, 65, False), (32, 64, 129, True)]
+    ("k", "n", "d", "labelled"),
+    [
+        (31, 65, 2, True),
+        pytest.param(33, 63, 65, False, marks=pytest.mark.slow),
+        (32, 64, 129, True),
+    ],
 )
 def test_the_kernel_around_a_tiles_edge(k, n, d, labelled, triton_device, monkeypatch):
     monkeypatch.setattr("flowlayers._ops.backends.triton.attraction._MOST_STORED", 2 * 64 * 20)

@@ -31,6 +31,7 @@ def test_it_matches_the_dense_result_and_compiles_once(device):
     assert graphs[0] < graphs[1] == graphs[-1]
 
 
+@pytest.mark.slow
 def test_without_a_compiler_it_warns_and_falls_back(tmp_path):
     script = """
 import torch, flowlayers as fl

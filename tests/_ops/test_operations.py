@@ -116,7 +116,16 @@ def test_batches_weights_labels_and_left_out_pairs(backend, use, d):
     compare(*backend, USES[use], (2, 3, 30, d), extras=True)
 
 
-@pytest.mark.parametrize("use", ["moments", "solve", "backward_kl", "hellinger"])
+@pytest.mark.parametrize(
+    "use",
+    [
+        "moments",
+        *(
+            pytest.param(use, marks=pytest.mark.slow)
+            for use in ("solve", "backward_kl", "hellinger")
+        ),
+    ],
+)
 def test_rows_too_wide_for_the_registers(backend, use):
     compare(*backend, USES[use], (2, 3, 30, 130), extras=True)
 
@@ -153,7 +162,7 @@ def edges():
     for index, (shape, (job, many)) in enumerate(cases.items()):
         (width, tall, long), excess = shape.constants, (1, 0, -1)[index % 3]
         sizes = 1, tall + excess, long + (excess or 1), width - (width > 4 and excess > 0)
-        marks = [pytest.mark.slow] if job == "fit" and width >= 32 else []
+        marks = [pytest.mark.slow] if job in ("fit", "solve") and width >= 32 else []
         yield pytest.param(
             uses.get(job, job), sizes, many, id=f"{job}{shape.constants}", marks=marks
         )

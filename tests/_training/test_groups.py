@@ -47,6 +47,7 @@ def on_rank(rank, store):
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_each_group_has_its_own_flow_and_an_error_reaches_every_rank(tmp_path):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}

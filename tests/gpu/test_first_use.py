@@ -87,6 +87,7 @@ def plant(where, right, wrong, folder, monkeypatch):
         monkeypatch.setattr(kernel, attribute, value, raising=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_planted_fault_is_found(fault, fresh, tmp_path, monkeypatch):
     job, d, *change = FAULTS[fault]

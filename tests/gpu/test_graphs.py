@@ -54,7 +54,7 @@ def test_a_bad_row_gives_nan_there(name, side, bad):
     assert result.isnan().all()
 
 
-@pytest.mark.parametrize("d", [2, 20, 130])
+@pytest.mark.parametrize("d", [2, *(pytest.param(d, marks=pytest.mark.slow) for d in (20, 130))])
 @pytest.mark.parametrize("side", [0, 1])
 def test_the_kernels_do_not_drop_it_even_in_a_class_of_its_own(side, d, triton_device):
     labels = (torch.arange(6) == 5).long().to(triton_device)

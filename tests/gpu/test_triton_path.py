@@ -15,6 +15,7 @@ from benchmarks.gpu.work import WORK
 from flowlayers._ops.backends import optional
 
 
+@pytest.mark.slow
 def test_the_demos_trainer_runs_on_it(triton_device):
     datasets = pytest.importorskip("sklearn.datasets")
     digits = torch.tensor(datasets.load_digits().data[:40], dtype=torch.float32) / 16
@@ -43,6 +44,7 @@ def test_the_demos_trainer_runs_on_it(triton_device):
         fl.SVGD,
     ],
 )
+@pytest.mark.slow
 def test_other_estimators_are_built_from_its_passes(build, triton_device):
     def outcome(backend, device):
         x, y = (noise(7, 5, seed=seed).to(device).requires_grad_() for seed in range(2))
@@ -70,6 +72,7 @@ def test_a_call_reads_the_device_once(work):
     assert work is not WORK[0] or counts["Torch operations"] + counts["Triton launches"] <= 60
 
 
+@pytest.mark.slow
 def test_the_benchmark_times_a_call(triton_device):
     assert timed(WORK[0], triton_device.type, most=4)["ms"] > 0
 

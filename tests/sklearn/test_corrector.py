@@ -20,6 +20,7 @@ class OntoItsDouble(FlowCorrector):
         return super().fit(X, y, target=2 * X if plain else X)
 
 
+@pytest.mark.slow
 def test_check_estimator():
     check_estimator(OntoItsDouble())
 
