@@ -186,6 +186,7 @@ def test_progress_shows_only_on_request_and_nothing_is_changed(capsys):
     assert not x.any() and torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_a_large_flow_on_a_lattice_matches_the_targets_quantiles():
     target = torch.rand(12_000, 1).square()
     moved = fl.flow(torch.randn(9000, 1), target, steps=25)

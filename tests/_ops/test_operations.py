@@ -111,7 +111,7 @@ def backend(request):
 
 
 @pytest.mark.parametrize("use", USES)
-@pytest.mark.parametrize("d", [3, 20])
+@pytest.mark.parametrize("d", [3, pytest.param(20, marks=pytest.mark.slow)])
 def test_batches_weights_labels_and_left_out_pairs(backend, use, d):
     compare(*backend, USES[use], (2, 3, 30, d), extras=True)
 
@@ -162,7 +162,7 @@ def edges():
     for index, (shape, (job, many)) in enumerate(cases.items()):
         (width, tall, long), excess = shape.constants, (1, 0, -1)[index % 3]
         sizes = 1, tall + excess, long + (excess or 1), width - (width > 4 and excess > 0)
-        marks = [pytest.mark.slow] if job in ("fit", "solve") and width >= 32 else []
+        marks = [pytest.mark.slow] if width >= (32 if job in ("fit", "solve") else 64) else []
         yield pytest.param(
             uses.get(job, job), sizes, many, id=f"{job}{shape.constants}", marks=marks
         )

@@ -99,6 +99,7 @@ for reason, stand_in in (cases | {"on a CUDA device": __import__("triton")}).ite
 """
 
 
+@pytest.mark.slow
 def test_where_triton_cannot_run_it_warns_once_and_torch_serves():
     pytest.importorskip("triton")
     environment = os.environ | {"TRITON_INTERPRET": "0", "PYTHONPATH": os.pathsep.join(sys.path)}
