@@ -14,7 +14,7 @@ from flowlayers._ops.neighbours import nearest
 _NEIGHBOURS = 32  # A larger family is a mode.
 _CHANCE = 0.25  # The share of the pairs found that may be near by chance: a false discovery rate.
 _LONGEST_CHAIN = 8  # of near-copies that is followed
-_HALVINGS = 8  # of that share, to part a family that is too large
+_HALVINGS = 8  # of the chance, to part a family that is too large
 
 
 def families_of(points: Tensor, chance: float = _CHANCE, largest: int | None = None) -> Tensor:
@@ -37,14 +37,14 @@ def families_of(points: Tensor, chance: float = _CHANCE, largest: int | None = N
         return family
 
     family = chained(chance)
-    if largest is not None:
-        for halvings in range(1, _HALVINGS + 2):
-            if not (large := family.bincount()[family] > largest).any():
-                break
-            family = family.where(
-                ~large, rows if halvings > _HALVINGS else chained(chance / 2**halvings)
-            )
-    return family
+    if largest is None:
+        return family
+    for _ in range(_HALVINGS):
+        if not (large := family.bincount()[family] > largest).any():
+            break
+        chance /= 2
+        family = family.where(~large, chained(chance))
+    return family.where(family.bincount()[family] <= largest, rows)
 
 
 def without_near_copies(cloud: Cloud, probes: Cloud, rows: Tensor) -> tuple[Cloud, Cloud]:
