@@ -57,9 +57,14 @@ def _full_products() -> Iterator[None]:
             flag.fp32_precision = value
 
 
+def has_float64(device: torch.device) -> bool:
+    """Whether the device is known to have float64 and all of `torch.linalg`, unlike Apple's MPS."""
+    return device.type in ("cpu", "cuda", "meta")
+
+
 def widened(tensor: Tensor) -> Tensor:
     """In float64, where the device has it. TF32 and autocast leave that alone, backward too."""
-    return tensor if tensor.device.type == "mps" else tensor.double()
+    return tensor.double() if has_float64(tensor.device) else tensor
 
 
 def matmul(first: Tensor, second: Tensor) -> Tensor:

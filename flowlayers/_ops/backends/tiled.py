@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import on_host
+from flowlayers._base.devices import has_float64, on_host
 from flowlayers._ops.axes import FEWEST_ROWS, PROBES, Axes, no_axes, principal_axes
 from flowlayers._ops.backends.pruned import Pruner, worth_pruning
 from flowlayers._ops.backends.surfaces import Covariance, Task, Tilted, covariance_times
@@ -199,7 +199,7 @@ class Tiled:
 
     def _axes_at(self, at: Queries) -> Axes:
         y = self.rows.points
-        if y.shape[1] < FEWEST_ROWS or y.device.type == "mps":  # which has no QR
+        if y.shape[1] < FEWEST_ROWS or not has_float64(y.device):  # MPS has no QR
             return no_axes(y)
         probes = at.some(slice(None, None, -(-at.points.shape[1] // PROBES)))
         tiles = [
