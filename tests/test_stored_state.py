@@ -1,8 +1,11 @@
 """Files that a release has saved, which every later release must load."""
 
 import pickle
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torch.distributed.checkpoint as sharded
@@ -11,8 +14,9 @@ from torch import nn
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 import flowlayers as fl
+from flowlayers import metrics
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parent / "fixtures"
 X, Y = noise(12, 2, seed=5), noise(12, 2) + 3
 
 
@@ -34,6 +38,17 @@ def modules():
     ]
 
 
+def assert_steps_towards(following, before, moved):
+    """The later path of a flow is not promised, but the direction of its next step is."""
+    if torch.allclose(following, before, atol=1e-6):  # It was at rest.
+        torch.testing.assert_close(moved, before)
+        return
+    assert (
+        torch.cosine_similarity((moved - before).flatten(), (following - before).flatten(), 0) > 0.5
+    )
+    assert (moved - following).norm() < (before - following).norm()
+
+
 def test_a_version_1_checkpoint_resumes():
     stored = torch.load(FIXTURES / "checkpoint_v1.ckpt", weights_only=True)
     loaded = Holder.load_from_checkpoint(FIXTURES / "checkpoint_v1.ckpt").particles
@@ -52,8 +67,9 @@ def later():
     return pickle.loads((FIXTURES / "objects_v2.pkl").read_bytes())
 
 
-def test_a_version_2_checkpoint_resumes():
-    resumed = run(ckpt_path=FIXTURES / "checkpoint_v2.ckpt")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_checkpoint_resumes(version):
+    resumed = run(ckpt_path=FIXTURES / f"checkpoint_v{version}.ckpt")
     for ours, unbroken in zip(resumed, run(), strict=True):
         assert ours.steps == 4
         torch.testing.assert_close(ours.points, unbroken.points, atol=2e-2, rtol=0)
@@ -90,8 +106,8 @@ def test_version_2_maps_and_losses_open_whole(later):
 def test_version_2_callbacks_go_on():
     for flow, target, following in pickle.loads((FIXTURES / "callbacks_v2.pkl").read_bytes()):
         before = flow.particles.points
-        assert flow.particles.steps == 3  # The later path is not promised, but its direction is.
-        assert (flow.step(target) - following).norm() < (before - following).norm() + 1e-3
+        assert flow.particles.steps == 3
+        assert_steps_towards(following, before, flow.step(target))
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -188,3 +204,127 @@ def test_version_1_results_load(objects):
 def test_a_version_1_classifier_predicts():
     model = pickle.loads((FIXTURES / "classifier_v1.pkl").read_bytes())
     assert model.predict([[9.2], [12.8]]).tolist() == ["low", "high"]
+
+
+VERSION_3 = pickle.loads((FIXTURES / "objects_v3.pkl").read_bytes())
+
+
+def version_3(section):
+    """A test for each pickle of this section. `stored` has the object and what it then gave."""
+    return pytest.mark.parametrize(
+        "stored",
+        [(section, name) for name in VERSION_3[section]],
+        indirect=True,
+        ids=lambda key: key[1],
+    )
+
+
+@pytest.fixture
+def stored(request):
+    return opened(*request.param)
+
+
+def opened(section, name):
+    return pickle.loads(VERSION_3[section][name])
+
+
+@pytest.fixture
+def state_dicts():
+    return torch.load(FIXTURES / "state_dicts_v3.pt", weights_only=True)
+
+
+@version_3("callbacks")
+def test_version_3_callbacks_go_on(stored):
+    flow, batch, points, following = stored
+    assert torch.equal(flow.particles.points, points) and flow.particles.steps == 6
+    assert_steps_towards(following, points, flow.step(batch))
+
+
+def test_version_3_particles_open_whole(state_dicts):
+    pickled, points = opened("particles", "queued")
+    loaded = fl.Particles(torch.zeros_like(points))
+    loaded.load_state_dict(state_dicts["particles"][0])
+    for particles in (pickled, loaded):
+        assert torch.equal(particles.points, points) and particles.steps == 6
+
+    state, points = state_dicts["callback"]
+    flow = fl.ParticleFlow(torch.zeros_like(points), Y)
+    flow.load_state_dict(state)
+    assert torch.equal(flow.particles.points, points) and flow.particles.steps == 6
+
+
+@version_3("fields")
+def test_version_3_fields_are_unchanged(stored):
+    module, particles, target, result = stored
+    torch.testing.assert_close(module(particles, target), result, atol=1e-4, rtol=1e-3)
+
+
+@version_3("losses")
+def test_version_3_losses_give_their_values(stored):
+    loss, generated, target, value = stored
+    torch.testing.assert_close(loss(generated, target), value)
+
+
+@pytest.mark.parametrize(("name", "options"), [("queued", {"queue_size": 20}), ("prior", {})])
+def test_version_3_losses_go_on_from_their_state_dicts(state_dicts, name, options):
+    _, generated, target, value = opened("losses", name)
+    loss = fl.FlowLoss(**options)
+    loss.load_state_dict(state_dicts[f"{name} loss"])
+    torch.testing.assert_close(loss(generated, target), value)
+
+
+@pytest.mark.parametrize("name", VERSION_3["maps"])
+def test_version_3_maps_carry_rows_as_they_did(state_dicts, name):
+    pickled, rows, carried, matched = opened("maps", name)
+    feature_map = fl.DensityRatioPreservingMap(3, 2) if name == "features" else None
+    loaded = fl.FlowMap(feature_map=feature_map)
+    loaded.load_state_dict(state_dicts[f"map {name}"][0])
+    for transport in (pickled, loaded, pickle.loads(pickle.dumps(loaded))):
+        torch.testing.assert_close(transport(rows), carried)
+        torch.testing.assert_close(transport.matched(rows), matched)
+
+
+def test_a_version_3_ratio_map_gives_what_it_gave():
+    ratio_map, rows, features, log_ratio, found, divergences = opened("ratio maps", "shift")
+    torch.testing.assert_close(ratio_map(rows), features)
+    torch.testing.assert_close(ratio_map.log_ratio(rows), log_ratio)
+    torch.testing.assert_close(ratio_map.held_out_divergence, divergences)
+    assert ratio_map.directions_found == found == 1
+
+
+def test_version_3_tables_are_corrected_and_classified_as_they_were():
+    corrector, rows, corrected = opened("tables", "corrector")
+    frame = pd.DataFrame(rows, columns=list("abc"))
+    np.testing.assert_allclose(corrector.transform(frame), corrected, atol=1e-5)
+    classifier, rows, chances, moved = opened("tables", "classifier")
+    np.testing.assert_allclose(classifier.predict_proba(rows), chances, atol=1e-5)
+    np.testing.assert_allclose(classifier.adapter_.transform(rows), moved, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [
+        ("divergence", metrics.f_divergence),
+        ("energy", partial(metrics.energy_distance, unbiased=True)),
+        ("quality", metrics.sample_quality),
+        ("test", metrics.two_sample_test),
+        ("monitor", metrics.two_sample_test),
+    ],
+)
+def test_version_3_metrics_keep_their_rows(name, function):
+    metric, particles, target = opened("metrics", name)
+    options = {"training_rows": metric.training_rows} if name == "quality" else {}
+    result, expected = metric.compute(), function(particles, target, **options)
+    if name == "monitor":  # A prepared reference may score rows in its own way.
+        assert len(result["particle_scores"]) == len(particles)
+        result, expected = result["p_value"], expected["p_value"]
+    torch.testing.assert_close(result, expected)
+
+
+def test_version_3_results_load():
+    weighted, conditioned = opened("results", "samples")
+    assert torch.equal(weighted.to("cpu").labels, torch.arange(12) % 2)
+    assert torch.equal(conditioned.to("cpu").context, Y)
+    assert opened("results", "estimate")[0].velocity.shape == X.shape
+    posterior, printed = opened("results", "posterior")
+    assert str(posterior) == printed
