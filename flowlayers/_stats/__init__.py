@@ -1,1 +1,1 @@
-"""Statistics that every product shares."""
+"""How every product takes in samples: scales, outliers, duplicates, point masses and folds."""

@@ -9,7 +9,9 @@ import flowlayers
 PACKAGE = Path(flowlayers.__file__).parent
 LAYERS = [
     ["_base"],
+    ["_legacy"],
     ["_ops"],
+    ["_stats"],
     ["_estimators"],
     ["_features"],
     ["_flows"],
