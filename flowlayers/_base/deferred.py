@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import readable, traced, working_dtype
+from flowlayers._base.syncs import tainted as tainted
 
 
 class _Check(NamedTuple):
@@ -92,18 +93,3 @@ def raising(kind: type[Exception], message: str) -> Callable[[], None]:
         raise kind(message)
 
     return complain
-
-
-def tainted(result: Tensor, *sources: Tensor | None) -> Tensor:
-    """Where nothing can be checked, make `result` NaN if a source is not finite; else leave it.
-
-    A card's maximum drops NaN, and so does a mask. The first dimension of each is the batch.
-    """
-    if readable(result):
-        return result
-    taint = sum(
-        (t.detach() * 0).flatten(1).sum(1)
-        for t in sources
-        if t is not None and t.is_floating_point()
-    )
-    return result + torch.as_tensor(taint).to(result.dtype).view(-1, *(1,) * (result.ndim - 1))

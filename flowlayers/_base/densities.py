@@ -1,5 +1,6 @@
 """Targets known by their density, reduced to scores ∇log p."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from flowlayers._base.autodiff import vjp
-from flowlayers._base.deferred import raising, unless, unless_finite
 from flowlayers._base.placement import placed
 from flowlayers._base.samples import NotFinite, Samples
+from flowlayers._base.syncs import all_finite, checksum, read_scalars
 
 _SUPPORT = (
     "If the density has bounded support, pass it as a torch Distribution, or use fl.posterior with "
@@ -41,8 +42,12 @@ def is_density(target: Any) -> bool:
     return isinstance(target, Distribution) or callable(target)
 
 
-def scores_at(target: Any, points: Tensor) -> tuple[Tensor, Tensor | None]:
-    """∇log p at `points`, (batch, n, d), and log p, (batch, n), where the target gives it."""
+def scores_at(target: Any, points: Tensor, *, check: bool = True) -> tuple[Tensor, Tensor | None]:
+    """∇log p at `points`, (batch, n, d), and log p, (batch, n), where the target gives it.
+
+    `check` costs one host sync. Without it, call again with it if either is not finite, or if all
+    scores are zero.
+    """
     if not is_density(target):
         way_out = (
             "For a sample of the target, use fl.LocalLinear()."
@@ -55,18 +60,32 @@ def scores_at(target: Any, points: Tensor) -> tuple[Tensor, Tensor | None]:
         )
     rows = points.flatten(0, 1)
     if isinstance(target, Score):
-        scores, log_p = _checked("score", target(rows), rows.shape), None
+        scores, log_p = _with_shape("score", target(rows), rows.shape), None
     else:
-        log_p, pull = vjp(lambda x: _checked("log-density", log_p_at(target, x), x.shape[:1]), rows)
-        scores = _checked("log-density's gradient", pull(torch.ones_like(log_p)), rows.shape)
-        unless(scores.any(), lambda: _require_gradient(target, rows))
+        log_p, pull = vjp(
+            lambda x: _with_shape("log-density", log_p_at(target, x), x.shape[:1]), rows
+        )
+        scores = _with_shape("log-density's gradient", pull(torch.ones_like(log_p)), rows.shape)
         log_p = log_p.to(points.dtype).reshape(points.shape[:2])
+    if check:
+        _check_values(target, rows, scores, log_p)
     return scores.to(points.dtype).reshape(points.shape), log_p
 
 
 def log_density_at(target: Any, points: Tensor) -> Tensor:
     """log p at `points`, (batch, n), for a target that `scores_at` has accepted."""
     return log_p_at(target, points.flatten(0, 1)).to(points.dtype).reshape(points.shape[:2])
+
+
+def _check_values(target: Any, rows: Tensor, scores: Tensor, log_p: Tensor | None) -> None:
+    seen = read_scalars(total=checksum(scores, log_p), flat=~scores.any())
+    if not math.isfinite(seen["total"]) and not all_finite(scores, log_p):
+        what = "score"
+        if log_p is not None:
+            what = "log-density's gradient" if all_finite(log_p) else "log-density"
+        raise NotFinite(f"The target's {what} is NaN or infinite at some particles. {_SUPPORT}")
+    if seen["flat"] and log_p is not None:
+        _require_gradient(target, rows)
 
 
 def _require_gradient(target: Any, rows: Tensor) -> None:
@@ -103,7 +122,7 @@ def check_width(target: Distribution, width: int) -> None:
     )
 
 
-def _checked(what: str, values: Any, shape: torch.Size) -> Tensor:
+def _with_shape(what: str, values: Any, shape: torch.Size) -> Tensor:
     if not isinstance(values, Tensor) or values.shape != shape:
         got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)
         raise ValueError(
@@ -111,6 +130,4 @@ def _checked(what: str, values: Any, shape: torch.Size) -> Tensor:
             "log-density gives one number a row (sum over coordinates with .sum(-1)); a function "
             "that gives ∇log p goes in fl.Score."
         )
-    message = f"The target's {what} is NaN or infinite at some particles. {_SUPPORT}"
-    unless_finite(values, raising(NotFinite, message))
     return values

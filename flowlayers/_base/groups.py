@@ -144,7 +144,7 @@ def _packed(problem: Problem) -> list[Group]:
         labels, amount = _memberships(cloud)
         weights = cloud.masses() if side < 2 else cloud.masses() > 0
         amounts.append((amount * weights[..., None]).flatten(1))
-        keys.append(torch.where(amounts[-1] > 0, labels.flatten(1), nobody))
+        keys.append(torch.where(amounts[-1] != 0, labels.flatten(1), nobody))
     on_host = torch.cat(keys, 1).cpu()
     classes = on_host.unique()
     classes = classes[classes != nobody]

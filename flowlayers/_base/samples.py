@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.deferred import raising, unless, unless_finite
-from flowlayers._base.devices import readable, working_dtype
+from flowlayers._base.devices import readable, widened, working_dtype
 from flowlayers._base.notices import warn
+from flowlayers._base.syncs import all_finite
 
 
 class NotFinite(ValueError):
@@ -163,6 +163,10 @@ class Problem(NamedTuple):
     target: Cloud  # for a target known by its density: its scores at the particles
     queries: Cloud
 
+    def tensors(self) -> list[Any]:
+        """Every part of its three clouds, for a check that they are finite."""
+        return [*self.particles, *self.target, *self.queries]
+
 
 def as_samples(name: str, value: Any, *, with_context: bool = False) -> Samples:
     """Wrap a bare tensor; `name` is the argument that an error blames.
@@ -180,47 +184,58 @@ def as_samples(name: str, value: Any, *, with_context: bool = False) -> Samples:
     return Samples(value)
 
 
-def check_cloud(name: str, value: Any, dtype: torch.dtype | None = None) -> Cloud:
-    """Check one sample and bring it to the layout of a `Cloud`."""
+def row_dtype(*points: Tensor) -> torch.dtype:
+    """The dtype to compute on a user's rows in. Float32 would round an integer time stamp."""
+    if any(t.dtype in (torch.int32, torch.int64) for t in points):
+        return widened(points[0].new_empty(0, dtype=torch.float32)).dtype
+    return working_dtype(*points)
+
+
+def as_cloud(name: str, value: Any, dtype: torch.dtype | None = None) -> Cloud:
+    """One sample in the layout of a `Cloud`, with no host sync: only its shapes are checked.
+
+    Invalid values show as NaN in the result, and `require_valid` names them.
+    """
     sample = as_samples(name, value)
     _check_shape(name, sample.points)
-    points = sample.points.to(dtype or working_dtype(sample.points))
-    points = points if points.ndim == 3 else points[None]
+    points = sample.points.to(dtype or row_dtype(sample.points))
+    if points.ndim == 2:
+        points = points[None]
     rows = points.shape[:2]
     _check_batch_rows(name, sample, rows)
 
     weights = None
     if sample.weights is not None:
-        weights = _relative_weights(name, sample.weights, points.dtype).expand(rows)
+        weights = _relative_weights(sample.weights, points.dtype).expand(rows)
         points = torch.where(weights[..., None] > 0, points, 0)
-    require_finite(name, points)
-    if weights is not None:
         points = torch.where(weights[..., None] > 0, points, Cloud(points, weights).mean().detach())
 
     labels = sample.labels
     if labels is not None and labels.is_floating_point():
-        labels = _probabilities(name, labels.to(points.dtype).expand(*rows, -1), weights)
+        labels = _probabilities(labels.to(points.dtype).expand(*rows, -1), weights)
     elif labels is not None:
         labels = labels.long().expand(rows)
     return Cloud(points, weights, labels)
 
 
-def check_problem(particles: Any, target: Any, at: Any = None) -> Problem:
-    """Check two samples against each other. An unbatched target serves a whole batch."""
-    given = {"particles": particles, "target": target} | ({} if at is None else {"at": at})
-    samples = {name: as_samples(name, value) for name, value in given.items()}
+def as_problem(particles: Any, target: Any, at: Any = None) -> Problem:
+    """Two samples whose shapes agree, with no host sync. An unbatched target serves a batch."""
+    samples = {"particles": as_samples("particles", particles)}
+    samples["target"] = as_samples("target", target)
+    if at is not None:
+        samples["at"] = as_samples("at", at)
     for name, sample in samples.items():
         _check_shape(name, sample.points)
         _check_match(name, sample, samples["particles"])
-    dtype = working_dtype(*(sample.points for sample in samples.values()))
-    clouds = [check_cloud(name, sample, dtype) for name, sample in samples.items()]
+    dtype = row_dtype(*(sample.points for sample in samples.values()))
+    clouds = [as_cloud(name, sample, dtype) for name, sample in samples.items()]
     batch = len(clouds[0].points)
     clouds = [_broadcast(cloud, batch) for cloud in clouds]
     return Problem(clouds[0], clouds[1], clouds[0] if at is None else clouds[2])
 
 
-def check_pair(generated: Samples, target: Samples, name: str = "generated") -> tuple[Cloud, Cloud]:
-    """Check two samples, the first called `name`, against each other.
+def as_pair(generated: Samples, target: Samples, name: str = "generated") -> tuple[Cloud, Cloud]:
+    """Two samples whose shapes agree, the first called `name`, with no host sync.
 
     A context becomes their last columns.
     """
@@ -234,53 +249,97 @@ def check_pair(generated: Samples, target: Samples, name: str = "generated") -> 
             f"generated has a context of width {widths[0]}, but target one of width {widths[1]}. "
             "Give both fl.Samples(..., context=...) with the same columns."
         )
-    dtype = working_dtype(generated.points, target.points)
+    dtype = row_dtype(generated.points, target.points)
     first, second = (_with_context(name, sample, dtype) for name, sample in samples.items())
     return first, _broadcast(second, len(first.points))
 
 
-def _with_context(name: str, sample: Samples, dtype: torch.dtype) -> Cloud:
-    cloud = check_cloud(
-        name, Samples.unchecked(sample.points, sample.weights, sample.labels), dtype
-    )
-    if sample.context is None:
-        return cloud
-    rows = Samples.unchecked(sample.context.expand(*cloud.points.shape[:2], -1), sample.weights)
-    context = check_cloud(f"The context of {name}", rows, dtype).points
-    return cloud._replace(points=torch.cat([cloud.points, context], -1))
+def check_cloud(name: str, value: Any, dtype: torch.dtype | None = None) -> Cloud:
+    """`as_cloud`, with its values checked in one host sync."""
+    cloud = as_cloud(name, value, dtype)
+    if not all_finite(*cloud):
+        require_valid(**{name: value})
+    return cloud
+
+
+def check_problem(particles: Any, target: Any, at: Any = None) -> Problem:
+    """`as_problem`, with its values checked in one host sync."""
+    problem = as_problem(particles, target, at)
+    if not all_finite(*problem.tensors()):
+        require_valid(particles=particles, target=target, at=at)
+    return problem
+
+
+def check_pair(generated: Samples, target: Samples, name: str = "generated") -> tuple[Cloud, Cloud]:
+    """`as_pair`, with its values checked in one host sync."""
+    first, second = as_pair(generated, target, name)
+    if not all_finite(*first, *second):
+        require_valid(**{name: generated, "target": target})
+    return first, second
 
 
 def check_rows_finite(name: str, sample: Samples) -> Tensor:
     """Check a sample whose rows may be images. Returns its points, with padding rows at zero."""
-    points = sample.points.to(working_dtype(sample.points))
-    if points.ndim < 2 or points.numel() == 0:
-        _check_shape(name, points)
-    if sample.weights is not None:
-        batched = points.ndim == 3 and sample.weights.shape[-1] == points.shape[1]
-        trailing = (None,) * (1 if batched else points.ndim - 1)
-        points = torch.where(sample.weights[(..., *trailing)] > 0, points, 0)
+    if sample.points.ndim < 2 or sample.points.numel() == 0:
+        _check_shape(name, sample.points)
+    points = _without_padding(sample.points.to(row_dtype(sample.points)), sample.weights)
     require_finite(name, points.flatten(1) if points.ndim > 3 else points)
     return points
 
 
+def require_valid(**samples: Any) -> None:
+    """Raise an error that names the first invalid value in the samples, if there is one.
+
+    It syncs often, so call it once a result has failed its check. Densities and None are skipped.
+    """
+    for name, value in samples.items():
+        if not isinstance(value, Tensor | Samples):
+            continue
+        sample = as_samples(name, value, with_context=True)
+        if sample.weights is not None and not (sample.weights > 0).any(-1).all():
+            raise ValueError(f"{name} is empty: all its weights are zero. Give some row a weight.")
+        check_rows_finite(name, sample)
+        if sample.context is not None:
+            context = _without_padding(sample.context, sample.weights)
+            require_finite(f"The context of {name}", context)
+        soft = sample.labels is not None and sample.labels.is_floating_point()
+        if soft and not all_finite(_probabilities(sample.labels, sample.weights)):
+            raise ValueError(
+                f"The labels of {name} must be class probabilities, but a row is negative, NaN or "
+                "all zero. If they are logits, pass labels.softmax(-1); if continuous conditions, "
+                "context=...."
+            )
+
+
 def require_finite(name: str, values: Tensor) -> None:
-    """Refuse NaN and infinity in `values`, (..., n, d), naming the first bad row."""
-
-    def complain() -> None:
-        bad = ~values.isfinite()
-        first = tuple(bad.nonzero()[0].tolist())
-        raise NotFinite(
-            f"{name} must be finite, but {int(bad.any(-1).sum())} row(s) hold NaN or infinity, the "
-            f"first being {float(values.detach()[first])} in row {first[-2]}, column {first[-1]}. "
-            "Drop those rows, or give them weight 0 in fl.Samples."
-        )
-
-    unless_finite(values, complain)
+    """Refuse NaN and infinity in `values`, (..., n, d), naming the first bad row. One host sync."""
+    if all_finite(values):
+        return
+    bad = ~values.isfinite()
+    first = tuple(bad.nonzero()[0].tolist())
+    raise NotFinite(
+        f"{name} must be finite, but {int(bad.any(-1).sum())} row(s) hold NaN or infinity, the "
+        f"first being {float(values.detach()[first])} in row {first[-2]}, column {first[-1]}. "
+        "Drop those rows, or give them weight 0 in fl.Samples."
+    )
 
 
-def all_finite(values: Tensor) -> bool:
-    """Whether `values` is free of NaN and infinity. It waits; `unless_finite` does not."""
-    return not readable(values) or bool((values.detach() * 0).sum() == 0)
+def _with_context(name: str, sample: Samples, dtype: torch.dtype) -> Cloud:
+    cloud = as_cloud(name, Samples.unchecked(sample.points, sample.weights, sample.labels), dtype)
+    if sample.context is None:
+        return cloud
+    rows = Samples.unchecked(sample.context.expand(*cloud.points.shape[:2], -1), sample.weights)
+    context = as_cloud(f"The context of {name}", rows, dtype).points
+    return cloud._replace(points=torch.cat([cloud.points, context], -1))
+
+
+def _without_padding(rows: Tensor, weights: Tensor | None) -> Tensor:
+    """With zeros in the rows of weight 0. A row may be an image."""
+    if weights is None:
+        return rows
+    batched = weights.ndim == 2 or (rows.ndim == 3 and weights.shape[-1] == rows.shape[1])
+    trailing = (None,) * (1 if batched else rows.ndim - 1)
+    return torch.where(weights[(..., *trailing)] > 0, rows, 0)
 
 
 def _require_tensor(name: str, value: Any) -> None:
@@ -367,12 +426,11 @@ def _check_batch_rows(name: str, sample: Samples, rows: torch.Size) -> None:
 def _check_weights(weights: Tensor, points: Tensor) -> None:
     _require_tensor("weights", weights)
     _check_rows("weights", weights, weights.shape, points)
-    if readable(weights):
-        message = (
+    if readable(weights) and not (weights.isfinite() & (weights >= 0)).all():
+        raise ValueError(
             "weights must be finite and non-negative; got a negative, NaN or infinite weight. "
             "Use 0 for a row that should not count."
         )
-        unless(weights.isfinite() & (weights >= 0), raising(ValueError, message))
 
 
 def _check_labels(labels: Tensor, points: Tensor) -> None:
@@ -391,13 +449,13 @@ def _check_labels(labels: Tensor, points: Tensor) -> None:
         )
     rows = labels.shape[:-1] if labels.is_floating_point() else labels.shape
     _check_rows("labels", labels, rows, points)
-    if labels.is_floating_point() and labels.shape[-1] == 1:
-        message = (
-            f"labels of shape {tuple(labels.shape)} are read as the probabilities of one class, so "
-            "they have no effect. If they are continuous conditions, pass them as context=...; if "
-            "they are classes, pass labels[:, 0].long()."
+    one_column = labels.is_floating_point() and labels.shape[-1] == 1
+    if one_column and readable(labels) and not ((labels == 1) | (labels == 0)).all():
+        raise ValueError(
+            f"labels of shape {tuple(labels.shape)} are the probabilities of a single class, which "
+            "can only be 1. If they are continuous conditions, pass them as context=...; if they "
+            "are classes, pass labels[:, 0].long()."
         )
-        unless((labels == 1) | (labels == 0), lambda: warn("one class", message))
 
 
 def _check_context(context: Tensor, points: Tensor) -> None:
@@ -414,25 +472,19 @@ def _holds_integers(values: Tensor | None) -> bool:
     return values is not None and not values.is_floating_point() and values.dtype != torch.bool
 
 
-def _relative_weights(name: str, weights: Tensor, dtype: torch.dtype) -> Tensor:
+def _relative_weights(weights: Tensor, dtype: torch.dtype) -> Tensor:
+    """Summing to 1, or NaN if all are zero."""
     weights = weights.to(working_dtype(weights))
-    largest = weights.detach().amax(-1, keepdim=True)
-    message = f"{name} is empty: all its weights are zero. Give some row a weight."
-    unless(largest > 0, raising(ValueError, message))
-    weights = (weights / largest).to(dtype)
+    weights = (weights / weights.detach().amax(-1, keepdim=True)).to(dtype)
     return weights / weights.sum(-1, keepdim=True)
 
 
-def _probabilities(name: str, labels: Tensor, weights: Tensor | None) -> Tensor:
+def _probabilities(labels: Tensor, weights: Tensor | None) -> Tensor:
+    """Summing to 1 in each row, or NaN if the row is negative or all zero."""
     if weights is not None:
         labels = torch.where(weights[..., None] > 0, labels, 1)
-    labels = labels / labels.abs().sum(-1, keepdim=True)
-    message = (
-        f"The labels of {name} must be class probabilities, but a row is negative, NaN or all "
-        "zero. If they are logits, pass labels.softmax(-1); if continuous conditions, context=...."
-    )
-    unless(labels >= 0, raising(ValueError, message))
-    return labels
+    labels = labels.where(labels >= 0, torch.nan)
+    return labels / labels.sum(-1, keepdim=True)
 
 
 def _broadcast(cloud: Cloud, batch: int) -> Cloud:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.checks import positive
-from flowlayers._base.deferred import unless
 from flowlayers._base.devices import readable
 from flowlayers._base.groups import Group, split, typical
 from flowlayers._base.samples import Cloud, Problem, Samples
@@ -91,16 +90,10 @@ def check_length(name: str, value: Any) -> float | Tensor:
     """A positive number, or a tensor of them with one entry, or one for each batch entry."""
     if not isinstance(value, Tensor):
         return positive(name, value)
-
-    def complain() -> None:
+    if value.ndim > 1 or (readable(value) and not (value.isfinite() & (value > 0)).all()):
         raise ValueError(
             f"{name} must be finite and positive, of shape (), (1,) or (batch,); got {value!r}."
         )
-
-    if value.ndim > 1:
-        complain()
-    if readable(value):
-        unless(value.isfinite() & (value > 0), complain)
     return value
 
 

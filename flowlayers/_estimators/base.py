@@ -1,5 +1,6 @@
 """What all estimators share: checking, labels, units and diagnostics around one `field`."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -8,15 +9,22 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import one_of
-from flowlayers._base.deferred import checking, raising, tainted, unless_finite
 from flowlayers._base.devices import TRACEABLE, exact, result_dtype
 from flowlayers._base.divergences import Divergence, algebra_of
 from flowlayers._base.notices import once
 from flowlayers._base.samples import NotFinite, Samples, as_samples
 from flowlayers._base.state import VersionedModule
+from flowlayers._base.syncs import all_finite, checksum, read_scalars, tainted
 from flowlayers._estimators.bandwidth import check_length
 from flowlayers._estimators.cross_validation import CrossValidation
-from flowlayers._estimators.fitting import bandwidth_of, field_of, groups_of, problem_of
+from flowlayers._estimators.fitting import (
+    bandwidth_of,
+    field_flags,
+    field_of,
+    groups_of,
+    problem_of,
+    warn_of_field,
+)
 from flowlayers._estimators.local_problem import Field, LocalProblem, Request
 from flowlayers._ops.backends.choice import BACKENDS
 
@@ -88,13 +96,25 @@ class Estimator(VersionedModule, ABC):
 def _estimate(estimator: Estimator, particles: Any, target: Any, at: Any) -> Estimate:
     given = as_samples("particles", particles).points
     queries = given if at is None else as_samples("at", at).points
-    with once(estimator._warned), exact(given.device), checking():  # noqa: SLF001
-        problem, log_p = problem_of(estimator, particles, target, at)
+    with once(estimator._warned), exact(given.device):  # noqa: SLF001
+        # A user's rule must see checked rows. Otherwise they are checked with the result.
+        check = callable(estimator.bandwidth)
+        problem, log_p = problem_of(estimator, particles, target, at, check=check)
         groups = groups_of(estimator, problem)
         bandwidth = bandwidth_of(estimator, problem, groups)
         field = field_of(estimator, problem, groups, bandwidth, Request())
-        sources = [part for cloud in problem for part in cloud]
-        velocity = require_finite_result(tainted(field.velocity, *sources).to(result_dtype(given)))
+        sources = problem.tensors()
+        velocity = tainted(field.velocity, *sources).to(result_dtype(given))
+
+        scalars = field_flags(estimator, field)
+        scalars["total"] = checksum(velocity, *sources, log_p if at is None else None)
+        if estimator.takes_scores:
+            scalars["flat"] = ~problem.target.points.any()
+        seen = read_scalars(**scalars)
+        if not math.isfinite(seen["total"]) or seen.get("flat"):
+            problem_of(estimator, particles, target, at)  # raises if the input is the cause
+            require_finite_result(velocity)
+        warn_of_field(estimator, seen)
     log_ratio: Tensor | None = tainted(field.log_ratio, *sources)
     if estimator.takes_scores:
         log_ratio = None if log_p is None else tainted(field.log_ratio + log_p, *sources)
@@ -110,10 +130,10 @@ _estimate_eagerly = torch.compiler.disable(_estimate)
 
 
 def require_finite_result(values: Tensor) -> Tensor:
-    """Finite inputs can still overflow; say so instead of passing it on."""
-    message = (
-        "The field is not finite: the data, the bandwidth or the step size is too extreme for its "
-        "dtype. Rescale the data, or use a wider dtype or bandwidth."
-    )
-    unless_finite(values, raising(NotFinite, message))
+    """Finite inputs can still overflow; say so instead of passing it on. One host sync."""
+    if not all_finite(values):
+        raise NotFinite(
+            "The field is not finite: the data, the bandwidth or the step size is too extreme for "
+            "its dtype. Rescale the data, or use a wider dtype or bandwidth."
+        )
     return values

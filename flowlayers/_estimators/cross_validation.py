@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,13 +11,13 @@ from torch import Tensor
 
 from flowlayers._base.checks import count, one_of, positive
 from flowlayers._base.copies import counted_once
-from flowlayers._base.deferred import checking, unless
 from flowlayers._base.devices import constants, exact
 from flowlayers._base.divergences import algebra_of
 from flowlayers._base.groups import Group
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_problem
 from flowlayers._base.subsets import subset
+from flowlayers._base.syncs import read_scalars
 from flowlayers._estimators.bandwidth import groups_of, median_of, refuse_masks
 from flowlayers._estimators.families import without_near_copies
 from flowlayers._estimators.local_problem import LocalEstimator, Request, fit_group
@@ -178,7 +177,7 @@ class CrossValidation:
                 f"fl.LocalLinear(); got {estimator!r}."
             )
         points = as_samples("particles", particles).points
-        with exact(points.device), checking():
+        with exact(points.device):
             problem = check_problem(particles, target)
             ranking = rank(self, estimator, problem, groups_of(estimator, problem))
         return ranking if points.ndim == 3 else Ranking(*(part[0] for part in ranking))
@@ -257,7 +256,8 @@ def _warn_of_units(problem: Problem) -> None:
         "the columns by their deviations first."
     )
     # A faint column that only echoes the others, as a pixel at a border does, hides nothing.
-    unless(hidden <= _ECHO * evidence.sum(-1), partial(warn, "units", message))
+    if read_scalars(hidden=(hidden > _ECHO * evidence.sum(-1)).any())["hidden"]:
+        warn("units", message)
 
 
 def _paired_variance(mass: Tensor, weights: Tensor, losses: Tensor, best: Tensor) -> Tensor:

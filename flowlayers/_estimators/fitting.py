@@ -1,20 +1,17 @@
 """Running an estimator: its checked problem, its classes, its bandwidth and its field."""
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from flowlayers._base.deferred import unless
 from flowlayers._base.densities import log_density_at, scores_at
-from flowlayers._base.devices import readable
 from flowlayers._base.divergences import algebra_of
 from flowlayers._base.groups import Group, merge
 from flowlayers._base.notices import warn
 from flowlayers._base.ranks import ALONE, Ranks
-from flowlayers._base.samples import Problem, Samples, check_problem
+from flowlayers._base.samples import Problem, Samples, as_problem, check_problem
 from flowlayers._estimators.bandwidth import check_length, groups_of, median_of, per_batch, thinned
 from flowlayers._estimators.cross_validation import CrossValidation, rank
 from flowlayers._estimators.local_problem import Field, LocalEstimator, Request, fit_group
@@ -25,13 +22,18 @@ _FAINT_GAIN = 1e-4  # Where most queries have less of the gain than this, nothin
 
 
 def problem_of(
-    estimator: LocalEstimator, particles: Any, target: Any, at: Any = None
+    estimator: LocalEstimator, particles: Any, target: Any, at: Any = None, *, check: bool = True
 ) -> tuple[Problem, Tensor | None]:
-    """The checked problem, and log p at its queries if the target gives that."""
+    """The problem, and log p at its queries if the target gives that.
+
+    Without `check` there is no host sync. Then call again with it, to raise the cause, if the
+    result is not finite or a density's scores are all zero.
+    """
+    take_in = check_problem if check else as_problem
     if not estimator.takes_scores:
-        return check_problem(particles, target, at), None
-    cloud, _, queries = check_problem(particles, particles, at)
-    scores, log_p = scores_at(target, cloud.points)
+        return take_in(particles, target, at), None
+    cloud, _, queries = take_in(particles, particles, at)
+    scores, log_p = scores_at(target, cloud.points, check=check)
     if at is not None and log_p is not None:
         log_p = log_density_at(target, queries.points)
     return Problem(cloud, cloud._replace(points=scores), queries), log_p
@@ -88,8 +90,6 @@ def field_of(
     else:
         blank = problem.queries.points.new_zeros(batch, k, d + 3)
         field = _parted(merge(groups, [_joined(field) for field in fields], blank))
-    if readable(field.velocity) and k:
-        _warn(estimator, field)
     return field
 
 
@@ -108,21 +108,32 @@ def _parted(joined: Tensor) -> Field:
     return Field(joined[..., :-3], joined[..., -3], joined[..., -2], joined[..., -1] == 0)
 
 
-def _warn(estimator: LocalEstimator, field: Field) -> None:
+def field_flags(estimator: LocalEstimator, field: Field) -> dict[str, Tensor]:
+    """The limits that a field has met, as boolean scalars for `read_scalars`."""
+    flags = {}
     if field.converged is not None:
-        message = (
-            f"{type(estimator).__name__}'s fit did not converge at some points, where its "
-            "objective may have no maximum; estimate() marks them. Use a ridge, or a larger "
-            "bandwidth."
-        )
-        unless(field.converged, partial(warn, "convergence", message))
+        flags["unconverged"] = ~field.converged.all()
     algebra = algebra_of(estimator.divergence)
     if not algebra.is_power(0):
         least = math.log(_FAINT_GAIN * algebra.unit_gain)
         faint = algebra.log_gain(field.log_ratio.detach()) < least
-        message = (
+        flags["no_overlap"] = (faint.sum(-1) > faint.shape[-1] / 2).any()
+    return flags
+
+
+def warn_of_field(estimator: LocalEstimator, seen: dict[str, float]) -> None:
+    """Warn of those `field_flags` that were read as true."""
+    if seen.get("unconverged"):
+        warn(
+            "convergence",
+            f"{type(estimator).__name__}'s fit did not converge at some points, where its "
+            "objective may have no maximum; estimate() marks them. Use a ridge, or a larger "
+            "bandwidth.",
+        )
+    if seen.get("no_overlap"):
+        warn(
+            "overlap",
             f"The samples hardly overlap at this bandwidth, and the field of "
             f"{estimator.divergence!r} vanishes where they do not. Use a larger bandwidth, or "
-            "'backward_kl', which needs no overlap."
+            "'backward_kl', which needs no overlap.",
         )
-        unless(faint.sum(-1) <= faint.shape[-1] / 2, partial(warn, "overlap", message))

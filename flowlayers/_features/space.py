@@ -11,20 +11,27 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from flowlayers._base.autodiff import vjp
 from flowlayers._base.checks import count
-from flowlayers._base.deferred import checking, raising, unless, unless_finite, when_read
 from flowlayers._base.densities import is_density
-from flowlayers._base.devices import exact, matmul, noise_like, result_dtype, widened, working_dtype
+from flowlayers._base.devices import (
+    exact,
+    matmul,
+    noise_like,
+    readable,
+    result_dtype,
+    widened,
+    working_dtype,
+)
 from flowlayers._base.notices import once
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import (
     NotFinite,
     Samples,
-    all_finite,
+    as_cloud,
     as_samples,
-    check_cloud,
     check_rows_finite,
 )
 from flowlayers._base.state import VersionedModule
+from flowlayers._base.syncs import all_finite, read_scalars
 from flowlayers._estimators.base import Estimate, Estimator, require_finite_result
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._features.ratio_map import FoundFeatures, as_used
@@ -109,7 +116,7 @@ class FeatureSpace(VersionedModule):
         """The velocity, with the diagnostics of the fit among the features."""
         given = as_samples("particles", particles).points
         estimator = LocalLinear() if self.estimator is None else self.estimator
-        with once(self._warned), checking(), exact(given.device):
+        with once(self._warned), exact(given.device):
             feature_map = map_of(self, is_density(target))
             goal = target_features(feature_map, target, given)
             if at is None:
@@ -195,21 +202,19 @@ class Pullback:
         """Jᵀ change."""
         features = self.features.points
         pulled = self._transposed(change.to(features.dtype))
-
-        def judge(largest: float) -> None:
-            if not math.isfinite(largest) and all_finite(change):
-                raise NotFinite(
-                    "feature_map has a gradient that is not finite at some rows. Keep its roots, "
-                    "logarithms and quotients away from zero, or use a wider dtype."
-                )
-            if largest == 0 and not self._transposed(noise_like(features, 0)).any():
-                raise ValueError(
-                    "feature_map passes no gradient to its input, so nothing could move. Remove "
-                    "any detach, no_grad or rounding from it; freeze it with requires_grad_(False) "
-                    "instead."
-                )
-
-        when_read(torch.linalg.vector_norm(pulled.detach(), math.inf), judge)
+        if not readable(pulled):
+            return pulled
+        largest = float(torch.linalg.vector_norm(pulled.detach(), math.inf))
+        if not math.isfinite(largest) and all_finite(change):
+            raise NotFinite(
+                "feature_map has a gradient that is not finite at some rows. Keep its roots, "
+                "logarithms and quotients away from zero, or use a wider dtype."
+            )
+        if largest == 0 and not self._transposed(noise_like(features, 0)).any():
+            raise ValueError(
+                "feature_map passes no gradient to its input, so nothing could move. Remove any "
+                "detach, no_grad or rounding from it; freeze it with requires_grad_(False) instead."
+            )
         return pulled
 
     def pull_step(self, step: Tensor) -> Tensor:
@@ -245,7 +250,8 @@ class Pullback:
             u = noise_like(step, _PROBES) * diagonal.rsqrt()
             first, second = (u * images[0]).sum(-1), self._flat(self._transposed(u) * probes[0])
             unequal = widened(first - second.sum(-1)).norm() > widened(first).norm() / 4
-            unless(~unequal, raising(ValueError, _NO_SECOND_DERIVATIVE))
+        if read_scalars(unequal=unequal)["unequal"]:
+            raise ValueError(_NO_SECOND_DERIVATIVE)
 
         scale = diagonal.rsqrt()
 
@@ -261,7 +267,7 @@ class Pullback:
 
     def _typical(self, squares: Tensor) -> Tensor:
         """The mean over rows, (..., 1, m); 1 for a feature that nothing changes."""
-        cloud = check_cloud("particles", Samples.unchecked(squares, self.features.weights))
+        cloud = as_cloud("particles", Samples.unchecked(squares, self.features.weights))
         columns = cloud.points.detach().mT
         masses = cloud.masses().detach()[:, None].expand_as(columns).flatten(0, 1)
         median = weighted_median(columns.masked_fill(columns == 0, torch.nan).flatten(0, 1), masses)
@@ -300,11 +306,11 @@ def _mapped(feature_map: nn.Module, points: Tensor) -> Tensor:
 
 
 def _require_finite(name: str, features: Tensor) -> Tensor:
-    message = (
-        f"feature_map returned NaN or infinity for finite rows of {name}. Check its weights, "
-        "and that it is defined wherever the particles can go."
-    )
-    unless_finite(features, raising(NotFinite, message))
+    if not all_finite(features):
+        raise NotFinite(
+            f"feature_map returned NaN or infinity for finite rows of {name}. Check its weights, "
+            "and that it is defined wherever the particles can go."
+        )
     return features
 
 

@@ -48,7 +48,7 @@ def test_labels_in_the_place_of_weights_and_conditions_in_the_place_of_labels_wa
     classes = torch.arange(6) % 2
     with pytest.warns(UserWarning, match="labels="):
         fl.Samples(X, classes)
-    with pytest.warns(UserWarning, match="context="):
+    with pytest.raises(ValueError, match="context="):
         fl.Samples(X, labels=C[:, :1].exp())
     with warnings.catch_warnings():
         warnings.simplefilter("error")
