@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from flowlayers._applications.imputation.adaptive import adaptive_sums
 from flowlayers._applications.imputation.moments import MomentHold, speed
 from flowlayers._base.devices import exact
 from flowlayers._base.progress import steps_of
-from flowlayers._ops.adaptive import adaptive_sums
 
 # How much a row counts for itself, beside its nearest neighbour. Much more shrinks the particles'
 # spread, and much less inflates it.

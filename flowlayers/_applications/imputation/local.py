@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from flowlayers._applications.imputation.adaptive import Neighbourhood, neighbourhood
 from flowlayers._applications.imputation.gaussian import Group, complete, groups, solved
-from flowlayers._ops.adaptive import Neighbourhood, neighbourhood
 
 _DOUBT = 4.0  # A neighbour whose cell was itself filled counts e^4 times less for that cell.
 _ENTRIES = 2**20  # local moments held at once

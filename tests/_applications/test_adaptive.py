@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from flowlayers._ops.adaptive import adaptive_sums, neighbourhood
+from flowlayers._applications.imputation.adaptive import adaptive_sums, neighbourhood
 
 
 @pytest.mark.parametrize("count", [1, 1023, 1024, 1025])  # A tile holds 1024 queries here.
