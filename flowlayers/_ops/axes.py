@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import widened
-from flowlayers._ops.matmul import inner_products
 
 MOST_AXES = 128  # The ridge covers what lies beyond them.
 FEWEST_ROWS = 128  # With fewer, the ridge alone leaves the systems well conditioned.
@@ -26,9 +25,9 @@ class Axes(NamedTuple):
         plain = (self.rest + ridge).reciprocal_()
         if not self.directions.shape[1]:
             return vectors * plain
-        along = inner_products(vectors, self.directions)
+        along = torch.bmm(vectors, self.directions.mT)
         along.mul_((self.variances + ridge).reciprocal_().sub_(plain))
-        return inner_products(along, self.directions.mT).addcmul_(vectors, plain)
+        return torch.bmm(along, self.directions).addcmul_(vectors, plain)
 
 
 def no_axes(points: Tensor) -> Axes:
@@ -55,9 +54,9 @@ def principal_axes(points: Tensor, weights: Tensor) -> Axes:
         axes = points[:, :: m // r][:, :r]
         for products in (1, 2):
             for _ in range(products):
-                axes = inner_products(inner_products(axes, rows), weighted.mT)
+                axes = axes @ rows.mT @ weighted
             axes = torch.linalg.qr(axes.nan_to_num(0, 0, 0).mT)[0].mT
-        variances = (inner_products(axes, rows).square() * signs[:, None]).sum(-1)[:, None] / unit
+        variances = ((axes @ rows.mT).square() * signs[:, None]).sum(-1)[:, None] / unit
         rest = (d - variances.sum(-1, keepdim=True)) / max(d - r, 1)
         return Axes(axes, *(t.clamp_min(_LEAST_VARIANCE) * unit for t in (variances, rest)))
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import on_host
-from flowlayers._ops.matmul import inner_products
 from flowlayers._ops.pairs import ABSENT, SKIPPED
 
 LOG2E = math.log2(math.e)
@@ -66,7 +65,7 @@ def logit_tiles(
     buffer = queries.new_empty(batch * m * (slices[0].stop if slices else 0))
     for rows in slices:
         tile = buffer[: batch * (rows.stop - rows.start) * m].view(batch, -1, m)
-        tile = inner_products(queries[:, rows], columns.mT, tile)
+        torch.bmm(queries[:, rows], columns, out=tile)
         if skip is not None:
             left_out = skip[:, rows, None]
             tile.scatter_add_(-1, left_out.clamp_min(0), (left_out >= 0).to(tile.dtype) * SKIPPED)
@@ -84,7 +83,7 @@ def weighted_sum(weights: Tensor, columns: Tensor) -> Tensor:
     """weights @ columns.mT, in the order that is fast when there are few columns."""
     if columns.shape[1] < _FEW_COLUMNS:
         return torch.bmm(columns, weights.mT).mT
-    return inner_products(weights, columns)
+    return torch.bmm(weights, columns.mT)
 
 
 def softened(tile: Tensor, squares: bool) -> Softened:

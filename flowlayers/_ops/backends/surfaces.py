@@ -7,7 +7,6 @@ from torch import Tensor
 
 from flowlayers._base.devices import on_host
 from flowlayers._ops.axes import Axes
-from flowlayers._ops.matmul import inner_products
 from flowlayers._ops.pairs import dot
 from flowlayers._ops.solver import MOST_STEPS, Quadratic, newtons_step
 from flowlayers._ops.tiles import LOG2E, exponentiate
@@ -34,8 +33,8 @@ class Task(NamedTuple):
 
 def covariance_times(weights: Tensor, y: Tensor, mean: Tensor, v: Tensor) -> Tensor:
     """Σ weight · (y − mean) ((y − mean) · v)."""
-    along = inner_products(v, y).sub_(dot(mean, v)).mul_(weights)
-    return inner_products(along, y.mT).addcmul_(along.sum(-1, keepdim=True), mean, value=-1)
+    along = torch.bmm(v, y.mT).sub_(dot(mean, v)).mul_(weights)
+    return torch.bmm(along, y).addcmul_(along.sum(-1, keepdim=True), mean, value=-1)
 
 
 class Covariance(Quadratic):
@@ -80,7 +79,7 @@ class Tilted:
     def along(self, direction: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         if not self.begun:
             return torch.ones_like(slope), torch.ones_like(slope)
-        self.rise = rise = inner_products(direction, self.y).sub_(dot(self.mean, direction))
+        self.rise = rise = torch.bmm(direction, self.y.mT).sub_(dot(self.mean, direction))
         self.slope, self.bend = slope, self.ridge * dot(direction, direction)
         variance = self.weights.mul_(rise).mul_(rise).sum(-1, keepdim=True) / self.mass
         length = newtons_step(slope, variance + self.bend)
@@ -97,7 +96,7 @@ class Tilted:
         peak, self.begun = self.logits.amax(-1, keepdim=True), True
         self.mass = exponentiate(torch.sub(self.logits, peak, out=self.weights)).sum(-1, True)
         self.log_mass = peak + self.mass.log2()
-        self.mean = inner_products(self.weights, self.y.mT).div_(self.mass)
+        self.mean = torch.bmm(self.weights, self.y).div_(self.mass)
         gradient = (self.start - self.mean).add_(self.gap).addcmul_(self.ridge, point, value=-1)
         return gradient, self.offset - self.log_mass / LOG2E
 

@@ -14,7 +14,6 @@ from flowlayers._base.devices import has_float64, on_host
 from flowlayers._ops.axes import FEWEST_ROWS, PROBES, Axes, no_axes, principal_axes
 from flowlayers._ops.backends.pruned import Pruner, worth_pruning
 from flowlayers._ops.backends.surfaces import Covariance, Task, Tilted, covariance_times
-from flowlayers._ops.matmul import inner_products
 from flowlayers._ops.pairs import ABSENT, Cotangent, Gradients, Line, Queries, Rows, dot, lifted
 from flowlayers._ops.solver import Summit, Surface, climb, unit_of
 from flowlayers._ops.tiles import (
@@ -174,13 +173,13 @@ class Tiled:
                 ratio, slope = self._linked(line, span)
                 if both:
                     turn = d_logits if line.link.kind == "identity" else d_logits * slope
-                    d_values += inner_products(line.slope[:, span].mT, turn.mT)
+                    d_values += line.slope[:, span].mT @ turn
                 d_logits.mul_(ratio).addcmul_(a, cotangent.offset[:, span])
                 a.mul_(ratio)
             at_queries[:, span] = weighted_sum(d_logits, columns)
             if both:
-                at_rows += inner_products(queries[:, span].mT, d_logits.mT)
-                d_values += inner_products(cotangent.along[:, span].mT, a.mT)
+                at_rows += queries[:, span].mT @ d_logits
+                d_values += cotangent.along[:, span].mT @ a
         d_x = at_queries[..., :-1] - at_queries[..., -1:] * x
         d_log_weights = at_rows[:, -1]
         d_y = at_rows[:, :-1].mT - d_log_weights[..., None] * y
@@ -262,7 +261,7 @@ class Tiled:
     def _linked(self, line: Line, span: slice) -> tuple[Tensor, Tensor]:
         """Tiles of ρ(u) and ρ′(u)."""
         slope, intercept, link, log_ratio = line.some(span)
-        return link.ratio(inner_products(slope, self.rows.points).add_(intercept), log_ratio)
+        return link.ratio(torch.bmm(slope, self.rows.points.mT).add_(intercept), log_ratio)
 
     def _labels(self, at: Queries) -> Labels:
         if at.labels is None or self.rows.labels is None:
