@@ -8,13 +8,13 @@ from torch import Tensor
 
 from flowlayers._base.devices import readable, widened
 from flowlayers._ops.attraction import Attraction
-from flowlayers._ops.backends.attention import Compiled, Fused, Stock
+from flowlayers._ops.backends.compiled import Compiled
+from flowlayers._ops.backends.fused import Fused
 from flowlayers._ops.backends.optional import passes_check, triton_module, wants_triton
 from flowlayers._ops.backends.tiled import Tiled
 from flowlayers._ops.pairs import Queries, Rows
 
-_TORCH = {"auto": Stock, "triton": Stock, "fused": Fused, "tiled": Tiled, "compiled": Compiled}
-BACKENDS = tuple(_TORCH)
+BACKENDS = ("auto", "triton", "fused", "tiled", "compiled")
 # In bandwidths. Logits that come from products have rounding errors that grow with its square.
 FLOAT32_REACH, FLOAT32_GRADIENT_REACH = 100.0, 25.0
 
@@ -34,7 +34,7 @@ def passes_over(
     products would round. Where nothing can be read, only the kernels stay in float32.
     """
     module = triton_module("passes", backend, rows.points)
-    passes: Any = _TORCH[backend](rows) if module is None else module.passes_of(rows)
+    passes: Any = _torch_passes(backend, rows) if module is None else module.passes_of(rows)
     served = module is not None and bool(kernels) and passes.serves(at, kernels, values)
     if rows.points.dtype == torch.float64 or (served and passes.takes_differences):
         return passes, at
@@ -42,7 +42,7 @@ def passes_over(
         return passes, at
     log_weights = None if rows.log_weights is None else widened(rows.log_weights)
     rows = Rows(widened(rows.points), log_weights, rows.labels)
-    return _TORCH[backend](rows), at._replace(points=widened(at.points))
+    return _torch_passes(backend, rows), at._replace(points=widened(at.points))
 
 
 def attraction_for(backend: str, keys: Tensor) -> type[Attraction]:
@@ -62,6 +62,14 @@ def attraction_for(backend: str, keys: Tensor) -> type[Attraction]:
 def forms_covariances(backend: str, points: Tensor) -> bool:
     """Whether solves on this sample go faster with each local covariance written out."""
     return Tiled.forms_covariances(points.shape[-1]) and not wants_triton(backend, points)
+
+
+def _torch_passes(backend: str, rows: Rows) -> Tiled:
+    if backend == "compiled":
+        return Compiled(rows)
+    if backend == "fused" or (backend != "tiled" and rows.points.is_cuda):
+        return Fused(rows)
+    return Tiled(rows)
 
 
 def _within(reach: float, queries: Tensor, rows: Tensor) -> bool:

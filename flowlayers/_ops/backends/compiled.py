@@ -1,4 +1,4 @@
-"""One pass as a single loop that `torch.compile` writes: C++ on a processor, Triton on CUDA."""
+"""One pass as a single loop that `torch.compile` writes: C++ on a CPU, Triton on CUDA."""
 
 import math
 import types
@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from flowlayers._base.notices import warn
+from flowlayers._ops.backends.tiled import Tiled
 from flowlayers._ops.pairs import ABSENT
 from flowlayers._ops.tiles import LOG2E, Sums
 
@@ -25,7 +26,17 @@ _OPTIONS: dict[str, Any] = {
     "realize_acc_reads_threshold": 1000,
     "cpp.dynamic_threads": True,
 }
-_failed: set[str] = set()  # kinds of device on which compiling did not work
+_failed: set[str] = set()  # types of device on which compiling did not work
+
+
+class Compiled(Tiled):
+    """The compiled loop for the plain sums of narrow rows; tiles elsewhere."""
+
+    def _attend(self, queries: Tensor, keys: Tensor, values: Tensor, squares: bool) -> Sums:
+        sums = compiled_sums(queries, keys, values, squares)
+        if sums is None:
+            return super()._attend(queries, keys, values, squares)
+        return sums
 
 
 def compiled_sums(queries: Tensor, keys: Tensor, values: Tensor, squares: bool) -> Sums | None:
@@ -47,8 +58,8 @@ def compiled_sums(queries: Tensor, keys: Tensor, values: Tensor, squares: bool) 
         reason = str(error).strip().partition("\n")[0]
         warn(
             "compiler",
-            f"backend='compiled' falls back to 'auto', because torch.compile failed on {device}: "
-            f"{reason}. It needs a C++ compiler on a processor, and Triton on CUDA.",
+            f"backend='compiled' falls back to 'tiled', because torch.compile failed on {device}: "
+            f"{reason}. It needs a C++ compiler on a CPU, and Triton on CUDA.",
         )
         return None
     total = torch.cat(parts, 1)
