@@ -9,8 +9,7 @@ from torch import Tensor
 from flowlayers._base.links import Link
 from flowlayers._ops.axes import MOST_AXES
 from flowlayers._ops.backends.optional import passes_check
-from flowlayers._ops.backends.surfaces import Task
-from flowlayers._ops.backends.tiled import Tiled
+from flowlayers._ops.backends.tiled import Task, Tiled
 from flowlayers._ops.backends.triton import common, variants
 from flowlayers._ops.backends.triton.launch import Shape, launch, padded
 from flowlayers._ops.backends.triton.trial import trial_results

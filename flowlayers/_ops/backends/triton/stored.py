@@ -57,9 +57,9 @@ def climb(
     tolerance, most, hinted, scratch, centres, slopes, values, converged,
     C: tl.constexpr, Q: tl.constexpr, K: tl.constexpr,
 ):  # fmt: skip
-    """`solver.climb` on `surfaces.Tilted`, whose logits the slab holds, with its `offsets`.
+    """`solver.climb` on `tiled.Tilted`, whose logits the slab holds, with its `offsets`.
 
-    If `linear`, it is on `surfaces.Covariance`, and the slab holds the weights.
+    If `linear`, it is on `tiled.Covariance`, and the slab holds the weights.
     """
     entry, place, real = locate(tl.program_id(0), k, Q)
     width, total = chunks * C, (tl.num_programs(0) // tl.cdiv(k, Q)).to(tl.int64) * k

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from flowlayers._ops.backends import surfaces
+from flowlayers._ops.backends import tiled
 from flowlayers._ops.backends.triton import search
 from flowlayers._ops.backends.triton.common import (
     EXACT,
@@ -24,7 +24,7 @@ from flowlayers._ops.backends.triton.wide import (
     sample_of,
 )
 
-GROWTH = tl.constexpr(surfaces.GROWTH)
+GROWTH = tl.constexpr(tiled.GROWTH)
 NEAR = tl.constexpr(1e4)  # |x|² |y|² up to which plain TF32 finds a step's length
 C = tl.constexpr(32)  # columns of the vectors, and axes, at a time
 
@@ -73,7 +73,7 @@ def fit(
     tolerance, most, hinted, scratch, centres, slopes, values, converged,
     W: tl.constexpr, Q: tl.constexpr, K: tl.constexpr,
 ):  # fmt: skip
-    """`climb` on `surfaces.Tilted`."""
+    """`climb` on `tiled.Tilted`."""
     entry, place, real = locate(tl.program_id(0), k, Q)
     sample = sample_of(points, norms, radii, log_weights, labels, entry, m, d, given, W)
     at, rest = queries_of(queries, skips, query_labels, place, sample, W)
@@ -125,7 +125,7 @@ def solve(
     tolerance, most, hinted, scratch, centres, slopes, values, converged,
     W: tl.constexpr, Q: tl.constexpr, K: tl.constexpr,
 ):  # fmt: skip
-    """`climb` on `surfaces.Covariance`. It takes the arguments of `fit`, and writes the slopes."""
+    """`climb` on `tiled.Covariance`. It takes the arguments of `fit`, and writes the slopes."""
     entry, place, real = locate(tl.program_id(0), k, Q)
     sample = sample_of(points, norms, radii, log_weights, labels, entry, m, d, given, W)
     at = queries_of(queries, skips, query_labels, place, sample, W)[0]

@@ -12,8 +12,7 @@ from torch import Tensor
 from flowlayers._base.devices import noise_like
 from flowlayers._base.links import Link
 from flowlayers._ops.axes import FEWEST_ROWS
-from flowlayers._ops.backends.surfaces import Task
-from flowlayers._ops.backends.tiled import Tiled
+from flowlayers._ops.backends.tiled import Task, Tiled
 from flowlayers._ops.backends.triton.launch import Shape
 from flowlayers._ops.backends.triton.variants import CLIMB, NARROW, SOFTMAX, WIDTHS
 from flowlayers._ops.pairs import ABSENT, Cotangent, Line, Queries, Rows, dot
