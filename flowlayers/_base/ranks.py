@@ -1,21 +1,23 @@
 """The processes that work together. All of them must call each exchange of their `Ranks`.
 
-Only tensors travel, on a device that the group's back end serves, unless there is an error to tell.
+Tensors travel on a device that the group's back end serves.
 """
 
+import hashlib
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
-from flowlayers._base.deferred import settle
+from flowlayers._base.devices import capturing
 
-_REPORT = 32  # integers in a rank's report, which has one size so that it needs one exchange
+_REPORT = 64  # integers in a rank's report, which has one size so that it needs one exchange
 _LOST = "lost"  # what a pickle holds in place of a process group
 
 
@@ -27,6 +29,10 @@ class Ranks:
     group: Any = None
     device: torch.device | None = None  # of the rows; NCCL sends everything from there
     guarding: bool = False
+    # All ranks' last reports, by this rank's own. A CUDA graph's capture cannot ask for new ones.
+    last_reports: dict[tuple[int, ...], list[list[int]]] = field(
+        default_factory=dict, compare=False, repr=False
+    )
 
     @staticmethod
     def of(gather: bool, process_group: Any = None) -> "Ranks":
@@ -64,23 +70,31 @@ class Ranks:
         """This rank's run among the `shares`."""
         return self.shares(rows)[self.rank]
 
-    def guarded(self, device: torch.device) -> AbstractContextManager["Ranks"]:
+    def guarded(
+        self, device: torch.device, *, final_check: bool = True
+    ) -> AbstractContextManager["Ranks"]:
         """Within it, an error on one rank is raised on all, instead of leaving the others waiting.
 
-        Exchange through the `Ranks` that it gives, which first ask whether any has failed.
+        Exchange through the `Ranks` that it gives, which first ask whether any has failed. That
+        costs a collective and a host sync, and so does the `final_check`. A block that ends by
+        gathering samples needs none, since the gathering has just asked.
         """
         if self.size == 1:
             return nullcontext(self)
-        return Ranks._guard(replace(self, device=device, guarding=True))
+        if capturing():
+            return nullcontext(replace(self, device=device, guarding=False))
+        return Ranks._guard(replace(self, device=device, guarding=True), final_check)
+
+    def unguarded(self) -> "Ranks":
+        """For exchanges that no rank can fail to reach alone, as when all hold the same rows."""
+        return replace(self, guarding=False)
 
     def all_gather(self, part: Tensor, shares: list[slice], dim: int = 1) -> Tensor:
         """Join each rank's run of rows, without gradients. The runs may be unequal or empty."""
         if len(shares) == 1:
             return part
-        sizes, rows = (
-            [share.stop - share.start for share in shares],
-            self._sent(part.movedim(dim, 0)),
-        )
+        sizes = [share.stop - share.start for share in shares]
+        rows = self._sent(part.movedim(dim, 0))
         padded = rows.new_zeros(max(*sizes, 1), *rows.shape[1:])
         padded[: len(rows)] = rows
         parts = [torch.empty_like(padded) for _ in sizes]
@@ -105,18 +119,45 @@ class Ranks:
         dist.broadcast(sent, self._global(0), self.group)
         return sent.to(tensor.device)
 
-    def reports(self, numbers: Sequence[int] = (), failure: Exception | None = None) -> list[list]:
-        """Every rank's `numbers`, up to 31. If any has a `failure`, all raise the first."""
-        if failure is None:
-            settle()
+    def broadcast_object(self, value: Any) -> Any:
+        """The first rank's `value`, whose tensors may have any shapes. They arrive on the CPU."""
+        if self.size == 1:
+            return value
+        if self.guarding:
+            self.reports()
+        box = [tree_map_only(Tensor, lambda tensor: tensor.detach().cpu(), value)]
+        with self._sending_objects():
+            dist.broadcast_object_list(box, self._global(0), self.group)
+        return box[0]
+
+    def all_equal(self, *tensors: Tensor) -> bool:
+        """Whether every rank gave the same `tensors`, bit for bit. Only a digest travels."""
+        if self.size == 1:
+            return True
+        digest = hashlib.sha256()
+        for tensor in tensors:
+            digest.update(as_bytes(tensor).cpu().numpy().data)
+        first, *others = self.reports(list(digest.digest()))
+        return all(other == first for other in others)
+
+    def reports(
+        self, numbers: Sequence[int] = (), failure: Exception | None = None
+    ) -> list[list[int]]:
+        """Every rank's `numbers`, up to 63. If any has a `failure`, all raise the first."""
         if len(numbers) >= _REPORT:
             raise ValueError(f"A row has too many dimensions to send: {numbers}. Flatten it.")
+        if capturing():
+            return self._remembered_reports(numbers)
         report = [len(numbers), *numbers] if failure is None else [-1]
         ours = torch.tensor([report + [0] * (_REPORT - len(report))], device="cpu")
-        reports = replace(self, guarding=False).all_gather(ours, self.shares(self.size), 0).tolist()
+        reports = self.unguarded().all_gather(ours, self.shares(self.size), 0).tolist()
         if any(report[0] < 0 for report in reports):
             raise self._first_error(failure) from failure
-        return [report[1 : 1 + report[0]] for report in reports]
+        reports = [report[1 : 1 + report[0]] for report in reports]
+        if numbers:
+            self.last_reports.clear()
+            self.last_reports[tuple(numbers)] = reports
+        return reports
 
     def __deepcopy__(self, memo: dict) -> "Ranks":
         return self
@@ -125,17 +166,36 @@ class Ranks:
         return (Ranks, (self.gather,)) if self.group is None else (without_group, ())
 
     @contextmanager
-    def _guard(self) -> Iterator["Ranks"]:
+    def _guard(self, final_check: bool) -> Iterator["Ranks"]:
         try:
             yield self
-            self.reports()
+            if final_check:
+                self.reports()
         except Exception as error:
             if not hasattr(error, "told_to_all_ranks"):
                 self.reports(failure=error)
             raise
 
+    def _remembered_reports(self, numbers: Sequence[int]) -> list[list[int]]:
+        if tuple(numbers) not in self.last_reports:
+            raise RuntimeError(
+                "The ranks cannot exchange their sizes while a CUDA graph is captured. Make one "
+                "eager call with the same shapes on every rank just before the capture."
+            )
+        return self.last_reports[tuple(numbers)]
+
+    @contextmanager
+    def _sending_objects(self) -> Iterator[None]:
+        """NCCL sends pickles from the current GPU, in tensors that it fills in place."""
+        on_gpu = self.device is not None and self.device.type == "cuda"
+        with (
+            torch.inference_mode(False),
+            torch.cuda.device(self.device) if on_gpu else nullcontext(),
+        ):
+            yield
+
     def _sent(self, tensor: Tensor) -> Tensor:
-        """A contiguous copy that the group can carry: NCCL takes nothing from the processor."""
+        """A contiguous copy that the group can carry: NCCL takes nothing from the CPU."""
         if self.guarding:
             self.reports()
         device = carrier(dist.get_backend_config(self.group), tensor.device, self.device)
@@ -146,17 +206,15 @@ class Ranks:
 
     def _first_error(self, failure: Exception | None) -> Exception:
         """The error of the first rank that has one, of its own class where that can travel."""
-        ours, errors = None, [None] * self.size
+        ours = None
         if failure is not None:
-            ours = (next(kind for kind in type(failure).__mro__ if _travels(kind)), str(failure))
-        on_card = self.device is not None and self.device.type == "cuda"
-        with (
-            torch.inference_mode(False),
-            torch.cuda.device(self.device) if on_card else nullcontext(),
-        ):
+            error_type = next(base for base in type(failure).__mro__ if _travels(base))
+            ours = (error_type, f"On rank {self._global(self.rank)}: {failure}")
+        errors: list[Any] = [None] * self.size
+        with self._sending_objects():
             dist.all_gather_object(errors, ours, self.group)
-        rank, (kind, message) = next(item for item in enumerate[Any](errors) if item[1] is not None)
-        error = kind(f"On rank {self._global(rank)}: {message}")
+        error_type, message = next(error for error in errors if error is not None)
+        error = error_type(message)
         error.told_to_all_ranks = True
         return error
 
@@ -169,14 +227,21 @@ def without_group(*_: Any) -> Ranks:
     return Ranks(True, _LOST)
 
 
+def as_bytes(tensor: Tensor) -> Tensor:
+    """Its entries in order, as one row of bytes."""
+    flat = tensor.new_empty(tensor.numel())
+    flat.view(tensor.shape).copy_(tensor.detach())
+    return flat.view(torch.uint8)
+
+
 def carrier(backends: str, device: torch.device, rows: torch.device | None = None) -> torch.device:
     """Where a tensor on `device` must go to travel by `backends`, such as "cuda:nccl"."""
     served = [entry.split(":")[0] for entry in backends.split(",")]
     return next((d for d in (device, rows) if d and d.type in served), torch.device(served[0]))
 
 
-def _travels(kind: type) -> bool:
+def _travels(error_type: type) -> bool:
     try:
-        return isinstance(pickle.loads(pickle.dumps(kind))("A message."), Exception)
+        return isinstance(pickle.loads(pickle.dumps(error_type))("A message."), Exception)
     except Exception:
         return False

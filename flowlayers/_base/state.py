@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def check_version(state: Mapping[str, Any], owner: str) -> None:
@@ -52,3 +52,8 @@ def sealed(value: Any) -> tuple[Any]:
 def unsealed(stored: Any) -> Any:
     """The inverse of `sealed`. Format version 1 stored such values bare, and they pass through."""
     return stored[0] if isinstance(stored, tuple | list) else stored
+
+
+def is_placeholder(extra_state: Any) -> bool:
+    """Whether this is what torch's `set_model_state_dict` passes for an entry that it skips."""
+    return type(extra_state).__name__ == "_EXTRA_STATE"
