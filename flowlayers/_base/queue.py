@@ -6,31 +6,29 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import working_dtype
-from flowlayers._base.samples import Samples
+from flowlayers._base.samples import Samples, row_dtype
 
 
 def joined(old: Samples, new: Samples, dim: int) -> Samples:
     """The rows of both, which run along `dim`. Rows without weights count 1 each."""
-    old, new = _written_out(old.to(new.points.device), dim), _written_out(new, dim)
-    if _row_layout(old, dim) != _row_layout(new, dim):
+    older = _parts(old.to(new.points.device), dim)
+    newer = _parts(new, dim)
+    if "weights" in older or "weights" in newer:
+        older["weights"] = _weights(older, dim)
+        newer["weights"] = _weights(newer, dim)
+    if _row_shapes(older, dim) != _row_shapes(newer, dim):
         raise ValueError(
             f"This batch, {new!r}, does not match the earlier ones, {old!r}. Every batch must have "
-            "the same width and the same kind of labels and context."
+            "the same width and the same form of labels, groups and context."
         )
-    weights = labels = context = None
-    if old.weights is not None or new.weights is not None:
-        weights = torch.cat([_weights(old, dim), _weights(new, dim)], dim)
-    if old.labels is not None and new.labels is not None:
-        labels = torch.cat([old.labels, new.labels], dim)
-    if old.context is not None and new.context is not None:
-        context = torch.cat([old.context, new.context], dim)
-    return Samples.unchecked(torch.cat([old.points, new.points], dim), weights, labels, context)
+    return Samples.unchecked(**{key: torch.cat([older[key], newer[key]], dim) for key in older})
 
 
 def select(sample: Samples, rows: Tensor | slice, dim: int) -> Samples:
     """Some rows, detached and copied."""
     index = (*(slice(None),) * dim, rows)
-    return _written_out(sample, dim).map(lambda part: part.detach()[index].clone())
+    parts = _parts(sample, dim)
+    return Samples.unchecked(**{key: part.detach()[index].clone() for key, part in parts.items()})
 
 
 def latest(queue: Samples | None, batch: Samples, size: int, dim: int) -> Samples:
@@ -42,7 +40,7 @@ def latest(queue: Samples | None, batch: Samples, size: int, dim: int) -> Sample
 def padded(sample: Samples, missing: int, dim: int) -> Samples:
     """After so many rows of weight 0."""
     blank = select(sample, sample.points.new_zeros(missing, dtype=torch.long), dim)
-    blank.weights = torch.zeros_like(_weights(blank, dim))
+    blank.weights = torch.zeros_like(_weights(_parts(blank, dim), dim))
     return joined(blank, sample, dim)
 
 
@@ -56,23 +54,23 @@ def restored(state: dict[str, Any] | None) -> Samples | None:
     return None if state is None else Samples(**state)
 
 
-def _written_out(sample: Samples, dim: int) -> Samples:
-    """With weights, labels and context for each batch entry, even if they were shared."""
-    rows, labels = sample.points.shape[: dim + 1], sample.labels
-    if labels is not None:
-        labels = labels.expand(*rows, -1) if labels.is_floating_point() else labels.expand(rows)
-    weights = None if sample.weights is None else sample.weights.expand(rows)
-    context = None if sample.context is None else sample.context.expand(*rows, -1)
-    points = sample.points.to(working_dtype(sample.points))
-    return Samples.unchecked(points, weights, labels, context)
+def _parts(sample: Samples, dim: int) -> dict[str, Tensor]:
+    """Its tensors by name, written out for each batch entry even if the entries shared them."""
+    rows = sample.points.shape[: dim + 1]
+    parts = {"points": sample.points.to(row_dtype(sample.points))}
+    for key, part in vars(sample).items():
+        if key == "points" or part is None:
+            continue
+        has_columns = key == "context" or (key == "labels" and part.is_floating_point())
+        parts[key] = part.expand(*rows, -1) if has_columns else part.expand(rows)
+    return parts
 
 
-def _weights(sample: Samples, dim: int) -> Tensor:
-    if sample.weights is None:
-        return sample.points.new_ones(sample.points.shape[: dim + 1])
-    return sample.weights.to(working_dtype(sample.weights))
+def _weights(parts: dict[str, Tensor], dim: int) -> Tensor:
+    if "weights" not in parts:
+        return parts["points"].new_ones(parts["points"].shape[: dim + 1])
+    return parts["weights"].to(working_dtype(parts["weights"]))
 
 
-def _row_layout(sample: Samples, dim: int) -> list[Any]:
-    parts = (sample.points, sample.labels, sample.context)
-    return [t if t is None else (t.shape[:dim], t.shape[dim + 1 :]) for t in parts]
+def _row_shapes(parts: dict[str, Tensor], dim: int) -> dict[str, Any]:
+    return {key: (part.shape[:dim], part.shape[dim + 1 :]) for key, part in parts.items()}

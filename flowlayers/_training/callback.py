@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from flowlayers._base.checks import count
 from flowlayers._base.deferred import checking, settle
 from flowlayers._base.densities import Score, is_density
-from flowlayers._base.gathering import gather_samples
+from flowlayers._base.gathering import gather_samples, pooled
 from flowlayers._base.notices import once, warn
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import NotFinite, Samples, as_samples, check_rows_finite
@@ -267,7 +267,7 @@ class ParticleFlow(pl.Callback):
             synchronise(self._options.space, ranks)
             if self._has_fixed_target:
                 fixed = as_samples("target", self.target).to(device)
-                self._fixed = targets.without_copies(fixed, self._images, ranks)
+                self._fixed = pooled("target", fixed, ranks, images=self._images)
                 method = method_for(self._options, fixed)
                 self._checked = method.init(particles.samples, self._fixed, None)[1]
         self._ready = device

@@ -3,12 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from flowlayers._base.gathering import gather_samples
-from flowlayers._base.queue import select
-from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Samples
 from flowlayers._training.particles import Particles
 
@@ -60,18 +56,6 @@ def from_function(function: Callable[[Any], Any], batch: Any) -> Any:
             f"on a line, use unsqueeze(-1). {hint}"
         )
     return target
-
-
-def without_copies(fixed: Samples, images: bool, ranks: Ranks) -> Samples:
-    """A fixed target from all ranks: their shards together, or one copy if all hold the same."""
-    if ranks.size == 1:
-        return fixed
-    whole, shares = gather_samples("target", fixed, ranks, images=images)
-    assert whole is not None
-    dim = int(not images and whole.points.ndim == 3)
-    parts = [select(whole, share, dim) for share in shares]
-    first = parts[0].points.nan_to_num()
-    return parts[0] if all(torch.equal(p.points.nan_to_num(), first) for p in parts) else whole
 
 
 def particles_of(module: nn.Module, name: str) -> Particles:

@@ -23,8 +23,8 @@ def check_exchanges(rank, ranks):
     sample = fl.Samples(ours, labels=ours[:, 0].long(), context=-ours[:, :1])
     with torch.profiler.profile() as profile:
         whole, _ = gather_samples("x", sample, replace(ranks, device=ours.device))
-    # One report, and then the points, the labels and the context.
-    assert sum(e.name == "c10d::allgather_" for e in profile.events()) == 4 * (rank != 1)
+    # One report, and then the bytes of the points, the labels and the context.
+    assert sum(e.name == "c10d::allgather_" for e in profile.events()) == 2 * (rank != 1)
     assert whole.labels.tolist() == [member for member in members for _ in range(member + 1)]
     assert torch.equal(whole.context, -whole.points[:, :1])
     assert copy.deepcopy(ranks).broadcast(ours[0])[0] == members[0]
@@ -101,7 +101,7 @@ def test_a_tensor_travels_on_a_device_that_the_back_end_serves(backends, given, 
 
 
 if __name__ == "__main__":
-    torch.multiprocessing.spawn(work, (sys.argv[1],), 3)
+    torch.multiprocessing.start_processes(work, (sys.argv[1],), 3, start_method="fork")
 
 
 def test_reports_travel_from_the_rows_card_and_not_the_current_one():
