@@ -118,9 +118,18 @@ class Cloud(NamedTuple):
     weights: Tensor | None = None  # (batch, n), summing to 1; None means equal
     labels: Tensor | None = None  # (batch, n) integers or (batch, n, classes) probabilities
 
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Cloud":
+        """The cloud with `function` applied to each of its tensors."""
+        rest = [None if part is None else function(part) for part in self[1:]]
+        return Cloud(function(self.points), *rest)
+
     def rows(self, span: slice) -> "Cloud":
         """A run of rows. Their weights keep their values."""
-        return Cloud(self.points[:, span], *(t if t is None else t[:, span] for t in self[1:]))
+        return self.map(lambda part: part[:, span])
+
+    def repeated(self, copies: int) -> "Cloud":
+        """With each entry of the batch so many times in a row."""
+        return self.map(lambda part: repeat_entries(part, copies))
 
     def masses(self) -> Tensor:
         """The weights, (batch, n), written out even when they are equal."""
@@ -166,6 +175,11 @@ class Problem(NamedTuple):
     def tensors(self) -> list[Any]:
         """Every part of its three clouds, for a check that they are finite."""
         return [*self.particles, *self.target, *self.queries]
+
+
+def repeat_entries(values: Tensor, copies: int) -> Tensor:
+    """(batch, ...) to (batch · copies, ...). For a batch of one this is a view."""
+    return values[:, None].expand(-1, copies, *values.shape[1:]).flatten(0, 1)
 
 
 def as_samples(name: str, value: Any, *, with_context: bool = False) -> Samples:
@@ -490,5 +504,4 @@ def _probabilities(labels: Tensor, weights: Tensor | None) -> Tensor:
 def _broadcast(cloud: Cloud, batch: int) -> Cloud:
     if len(cloud.points) == batch:
         return cloud
-    weights, labels = (t if t is None else t.expand(batch, *t.shape[1:]) for t in cloud[1:])
-    return Cloud(cloud.points.expand(batch, -1, -1), weights, labels)
+    return cloud.map(lambda part: part.expand(batch, *part.shape[1:]))

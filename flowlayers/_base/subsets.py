@@ -36,11 +36,8 @@ def shuffled_by(keys: Tensor, seed: int = 0) -> Tensor:
 
 
 def picked(cloud: Cloud, index: Tensor) -> Cloud:
-    """The rows `index`, (batch, k), with their weights and labels as they are."""
-    rest = (
-        t if t is None else t.gather(1, index) if t.ndim == 2 else take(t, index) for t in cloud[1:]
-    )
-    return Cloud(take(cloud.points, index), *rest)
+    """The rows `index`, (batch, k), with their weights as they are."""
+    return cloud.map(lambda part: part.gather(1, index) if part.ndim == 2 else take(part, index))
 
 
 def subset(cloud: Cloud, size: int, *, draw: int = 0) -> tuple[Cloud, Tensor]:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.checks import positive
+from flowlayers._base.classes import ClassBatch, geometric_mean, is_masked, split_classes
 from flowlayers._base.devices import readable
-from flowlayers._base.groups import Group, split, typical
+from flowlayers._base.groups import Group, split
 from flowlayers._base.samples import Cloud, Problem, Samples
 from flowlayers._base.subsets import pool, subset
 from flowlayers._estimators.local_problem import LocalEstimator
@@ -40,29 +41,48 @@ class Anneal:
 
 
 def groups_of(estimator: LocalEstimator, problem: Problem, draw: int = 0) -> list[Group]:
-    """The problem's classes, cut down to the estimator's `subset`; each `draw` takes other rows."""
+    """The earlier spelling of `classes_of`, until its callers have moved."""
     return [thinned(estimator, group, draw) for group in split(problem)]
 
 
 def thinned(estimator: LocalEstimator, group: Group, draw: int = 0) -> Group:
-    """The same for one group."""
-    if estimator.subset is None:
-        return group
-    refuse_masks([group], "subset")
-    ours, theirs = (subset(cloud, estimator.subset, draw=draw)[0] for cloud in group[:2])
+    """The earlier spelling of `subsampled`, until its callers have moved."""
+    if estimator.subset is not None:
+        refuse_masks([group], "subset")
+    ours, theirs, _ = subsampled(estimator, group.problem, draw)
     return group._replace(particles=ours, target=theirs)
 
 
-def median_of(estimator: LocalEstimator, groups: list[Group], points: Tensor) -> Tensor:
+def classes_of(estimator: LocalEstimator, problem: Problem, draw: int = 0) -> list[ClassBatch]:
+    """The problem's classes as the estimator sees them: each one `subsampled`."""
+    batches = split_classes(problem)
+    if estimator.subset is not None:
+        refuse_masks(batches, "subset")
+    return [b._replace(problem=subsampled(estimator, b.problem, draw)) for b in batches]
+
+
+def subsampled(estimator: LocalEstimator, problem: Problem, draw: int = 0) -> Problem:
+    """With both samples cut down to the estimator's `subset`. Each `draw` takes other rows."""
+    if estimator.subset is None:
+        return problem
+    particles, _ = subset(problem.particles, estimator.subset, draw=draw)
+    target, _ = subset(problem.target, estimator.subset, draw=draw)
+    return Problem(particles, target, problem.queries)
+
+
+def median_of(estimator: LocalEstimator, batches: list[ClassBatch], points: Tensor) -> Tensor:
     """The median rule for the samples that an estimator sees, (batch,)."""
-    refuse_masks(groups, "A bandwidth that is chosen from the data")
-    sides = [(g.particles,) if estimator.takes_scores else (g.particles, g.target) for g in groups]
-    return typical(groups, [median_bandwidth(*clouds) for clouds in sides], points)
+    refuse_masks(batches, "A bandwidth that is chosen from the data")
+    lengths = []
+    for batch in batches:
+        target = None if estimator.takes_scores else batch.problem.target
+        lengths.append(median_bandwidth(batch.problem.particles, target))
+    return geometric_mean(batches, lengths, points)
 
 
-def refuse_masks(groups: list[Group], what: str) -> None:
+def refuse_masks(batches: list[ClassBatch], what: str) -> None:
     """For work that needs each class as a sample of its own."""
-    if any(group.query_labels is not None and not group.queries.is_meta for group in groups):
+    if is_masked(batches) and not batches[0].problem.queries.points.is_meta:
         raise ValueError(
             f"{what} needs to read integer labels, which a transformed or captured call cannot. "
             "Give a numeric bandwidth and no subset, or pass the labels as one-hot floats."

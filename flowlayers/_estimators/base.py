@@ -19,9 +19,9 @@ from flowlayers._estimators.bandwidth import check_length
 from flowlayers._estimators.cross_validation import CrossValidation
 from flowlayers._estimators.fitting import (
     bandwidth_of,
+    classes_of,
     field_flags,
     field_of,
-    groups_of,
     problem_of,
     warn_of_field,
 )
@@ -100,9 +100,9 @@ def _estimate(estimator: Estimator, particles: Any, target: Any, at: Any) -> Est
         # A user's rule must see checked rows. Otherwise they are checked with the result.
         check = callable(estimator.bandwidth)
         problem, log_p = problem_of(estimator, particles, target, at, check=check)
-        groups = groups_of(estimator, problem)
-        bandwidth = bandwidth_of(estimator, problem, groups)
-        field = field_of(estimator, problem, groups, bandwidth, Request())
+        batches = classes_of(estimator, problem)
+        bandwidth = bandwidth_of(estimator, problem, batches)
+        field = field_of(estimator, problem, batches, bandwidth, Request())
         sources = problem.tensors()
         velocity = tainted(field.velocity, *sources).to(result_dtype(given))
 

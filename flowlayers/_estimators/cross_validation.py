@@ -10,17 +10,24 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from flowlayers._base.checks import count, one_of, positive
+from flowlayers._base.classes import ClassBatch
 from flowlayers._base.copies import counted_once
 from flowlayers._base.devices import constants, exact
 from flowlayers._base.divergences import algebra_of
-from flowlayers._base.groups import Group
 from flowlayers._base.notices import warn
-from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_problem
+from flowlayers._base.samples import (
+    Cloud,
+    Problem,
+    Samples,
+    as_samples,
+    check_problem,
+    repeat_entries,
+)
 from flowlayers._base.subsets import subset
 from flowlayers._base.syncs import read_scalars
-from flowlayers._estimators.bandwidth import groups_of, median_of, refuse_masks
+from flowlayers._estimators.bandwidth import classes_of, median_of, refuse_masks
 from flowlayers._estimators.families import without_near_copies
-from flowlayers._estimators.local_problem import LocalEstimator, Request, fit_group
+from flowlayers._estimators.local_problem import LocalEstimator, Request, local_field
 from flowlayers._ops.backends.optional import wants_triton
 
 _HALF_OCTAVES = (-8, 5)  # The default candidates are the median rule times 2^(j/2), in this range.
@@ -71,25 +78,22 @@ _WIDE = Preference(errors=1.5, fraction=1.0, steps=0.5)  # for a field that is n
 class HeldOut:
     """Rows of both sides of one class, each to be judged by a fit without it or its copies."""
 
-    def __init__(self, group: Group, rows: int, near_copies: bool = False) -> None:
-        particles, target = counted_once(group.particles, group.target)
-        group = group._replace(particles=particles, target=target)
-        self.target, target_rows = subset(group.target, rows)
-        self.particles, particle_rows = subset(group.particles, rows)
+    def __init__(self, problem: Problem, rows: int, near_copies: bool = False) -> None:
+        particles, target = counted_once(problem.particles, problem.target)
+        self.target, target_rows = subset(target, rows)
+        self.particles, particle_rows = subset(particles, rows)
         if near_copies:
             target, self.target = without_near_copies(target, self.target, target_rows)
             particles, self.particles = without_near_copies(
                 particles, self.particles, particle_rows
             )
-            group = group._replace(particles=particles, target=target)
-        self.group = group._replace(
-            queries=torch.cat([self.target.points, self.particles.points], 1)
-        )
+        queries = Cloud(torch.cat([self.target.points, self.particles.points], 1))
+        self.problem = Problem(particles, target, queries)
         self.request = Request(
             skip_target=torch.cat([target_rows, torch.full_like(particle_rows, -1)], 1),
             skip_particle=torch.cat([torch.full_like(target_rows, -1), particle_rows], 1),
         )
-        self._lost = _log_rest(group.target, target_rows), _log_rest(group.particles, particle_rows)
+        self._lost = _log_rest(target, target_rows), _log_rest(particles, particle_rows)
 
     def log_ratios(
         self, estimator: LocalEstimator, bandwidths: Tensor, tolerance: float | None = None
@@ -98,13 +102,13 @@ class HeldOut:
 
         `bandwidths` is (entries, c). Off the host, they join the batch of one fit.
         """
-        ours, theirs = self.group.particles.points, self.group.target.points
+        ours, theirs = self.problem.particles.points, self.problem.target.points
         together = not ours.is_cpu or wants_triton(estimator.backend, ours)
         most = max(_MOST_CELLS // (ours.numel() + theirs.numel()), 1) if together else 1
         parts = []
         for part in bandwidths.split(most, 1):
-            group, request = self._copies(part.shape[1], tolerance)
-            log_ratio = fit_group(estimator, group, part.flatten(), request).log_ratio
+            problem, request = self._copies(part.shape[1], tolerance)
+            log_ratio = local_field(estimator, problem, part.flatten(), request).log_ratio
             parts.append(log_ratio.unflatten(0, part.shape))
         log_ratio = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
         at_target, at_particles = log_ratio.tensor_split([self.target.points.shape[1]], 2)
@@ -113,18 +117,15 @@ class HeldOut:
     def along_lines(self, estimator: LocalEstimator, bandwidth: Tensor) -> Tensor:
         """log p/q at the rows of both sides, (entries, rows). Its gradient is the fitted slope."""
         with torch.no_grad():
-            field = fit_group(estimator, self.group, bandwidth, self.request)
+            field = local_field(estimator, self.problem, bandwidth, self.request)
             log_ratio = field.log_ratio + torch.cat([-self._lost[0], self._lost[1]], 1)
-        queries = self.group.queries
+        queries = self.problem.queries.points
         return log_ratio + (field.velocity * (queries - queries.detach())).sum(-1)
 
-    def _copies(self, count: int, tolerance: float | None) -> tuple[Group, Request]:
-        def repeated(t: Any) -> Any:
-            return t if t is None else t[:, None].expand(-1, count, *t.shape[1:]).flatten(0, 1)
-
-        particles, target = (Cloud(*map(repeated, cloud)) for cloud in self.group[:2])
-        group = Group(particles, target, repeated(self.group.queries), repeated(self.group.mass))
-        return group, Request(None, tolerance, False, *map(repeated, self.request[3:]))
+    def _copies(self, count: int, tolerance: float | None) -> tuple[Problem, Request]:
+        problem = Problem(*(cloud.repeated(count) for cloud in self.problem))
+        skips = (repeat_entries(rows, count) for rows in self.request[3:])
+        return problem, Request(None, tolerance, False, *skips)
 
 
 @dataclass(frozen=True)
@@ -179,12 +180,12 @@ class CrossValidation:
         points = as_samples("particles", particles).points
         with exact(points.device):
             problem = check_problem(particles, target)
-            ranking = rank(self, estimator, problem, groups_of(estimator, problem))
+            ranking = rank(self, estimator, problem, classes_of(estimator, problem))
         return ranking if points.ndim == 3 else Ranking(*(part[0] for part in ranking))
 
 
 def rank(
-    rule: CrossValidation, estimator: LocalEstimator, problem: Problem, groups: list[Group]
+    rule: CrossValidation, estimator: LocalEstimator, problem: Problem, batches: list[ClassBatch]
 ) -> Ranking:
     """Score the rule's candidates on a checked problem."""
     points = problem.particles.points
@@ -192,19 +193,24 @@ def rank(
         low, high = _HALF_OCTAVES
         like: dict[str, Any] = {"dtype": points.dtype, "device": points.device}
         factors = torch.logspace(low / 2, (high - 1) / 2, high - low, 2, **like)
-        bandwidths = median_of(estimator, groups, points)[:, None] * factors
+        bandwidths = median_of(estimator, batches, points)[:, None] * factors
     else:
-        refuse_masks(groups, "Cross-validation")
+        refuse_masks(batches, "Cross-validation")
         bandwidths = constants(rule.candidates, points).expand(len(points), -1)
 
     with torch.no_grad():
         _warn_of_units(problem)
         sides, tolerance = [], _TOLERANCES[rule.criterion]
-        for group in groups:
-            large = min(cloud.points.shape[1] for cloud in group[:2]) > 8192
-            held_out = HeldOut(group, rule.queries or (600 if large else 800), near_copies=True)
-            log_ratios = held_out.log_ratios(estimator, group.spread(bandwidths), tolerance)
-            sides += [(group, *side) for side in _losses(rule, estimator, held_out, *log_ratios)]
+        for batch in batches:
+            large = min(cloud.points.shape[1] for cloud in batch.problem[:2]) > 8192
+            held_out = HeldOut(
+                batch.problem, rule.queries or (600 if large else 800), near_copies=True
+            )
+            log_ratios = held_out.log_ratios(estimator, batch.spread(bandwidths), tolerance)
+            sides += [
+                (batch, batch.mass[:, None], *side)
+                for side in _losses(rule, estimator, held_out, *log_ratios)
+            ]
         nothing = torch.zeros_like(bandwidths)
         losses = sum((g.collect(mass * (w * loss).sum(-1)) for g, mass, w, loss in sides), nothing)
         best = losses.argmin(1, keepdim=True)
@@ -226,15 +232,15 @@ def _losses(
     held_out: HeldOut,
     at_target: Tensor,
     at_particles: Tensor,
-) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """For each side: its mass (entries, 1), its rows' weights and losses (entries, ·, rows)."""
+) -> list[tuple[Tensor, Tensor]]:
+    """For each side: its rows' weights and losses (entries, ·, rows)."""
     if rule.criterion == "logistic":  # Capped, so that one stray row cannot decide.
         losses = [F.softplus(t.clamp_max(10)) / 2 for t in (-at_target, at_particles)]
     else:
         table = algebra_of(estimator.divergence).look_up
         losses = [-table("h", at_target), table("conjugate", at_particles)]
     return [
-        (held_out.group.mass[:, None], cloud.masses()[:, None], loss.nan_to_num(nan=math.log(1e6)))
+        (cloud.masses()[:, None], loss.nan_to_num(nan=math.log(1e6)))
         for cloud, loss in zip((held_out.target, held_out.particles), losses, strict=True)
     ]
 

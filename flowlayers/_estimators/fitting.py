@@ -6,17 +6,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flowlayers._base.classes import ClassBatch, merge_classes
 from flowlayers._base.densities import log_density_at, scores_at
 from flowlayers._base.divergences import algebra_of
-from flowlayers._base.groups import Group, merge
 from flowlayers._base.notices import warn
 from flowlayers._base.ranks import ALONE, Ranks
 from flowlayers._base.samples import Problem, Samples, as_problem, check_problem
-from flowlayers._estimators.bandwidth import check_length, groups_of, median_of, per_batch, thinned
+from flowlayers._estimators.bandwidth import (
+    check_length,
+    classes_of,
+    groups_of,
+    median_of,
+    per_batch,
+    thinned,
+)
 from flowlayers._estimators.cross_validation import CrossValidation, rank
-from flowlayers._estimators.local_problem import Field, LocalEstimator, Request, fit_group
+from flowlayers._estimators.local_problem import Field, LocalEstimator, Request, local_field
 
-__all__ = ["bandwidth_of", "field_of", "groups_of", "problem_of", "thinned", "unit_gain"]
+__all__ = [
+    "bandwidth_of",
+    "classes_of",
+    "field_of",
+    "groups_of",
+    "problem_of",
+    "thinned",
+    "unit_gain",
+]
 
 _FAINT_GAIN = 1e-4  # Where most queries have less of the gain than this, nothing will move.
 
@@ -40,16 +55,16 @@ def problem_of(
 
 
 def bandwidth_of(
-    estimator: LocalEstimator, problem: Problem, groups: list[Group], progress: float = 1.0
+    estimator: LocalEstimator, problem: Problem, batches: list[ClassBatch], progress: float = 1.0
 ) -> Tensor:
     """(batch,), shared by all classes."""
     points, rule = problem.particles.points, estimator.bandwidth
     if isinstance(rule, str):
         if rule == "median" or estimator.takes_scores:
-            return median_of(estimator, groups, points)
+            return median_of(estimator, batches, points)
         rule = CrossValidation()
     if isinstance(rule, CrossValidation):
-        return rank(rule, estimator, problem, groups).chosen
+        return rank(rule, estimator, problem, batches).chosen
     if callable(rule):
         target = None if estimator.takes_scores else Samples.unchecked(*problem.target)
         rule = rule(Samples.unchecked(*problem.particles), target, progress)
@@ -60,37 +75,41 @@ def bandwidth_of(
 def field_of(
     estimator: LocalEstimator,
     problem: Problem,
-    groups: list[Group],
+    batches: list[ClassBatch],
     bandwidth: Tensor,
     request: Request,
     ranks: Ranks = ALONE,
 ) -> Field:
-    """The field at all of the problem's queries. It is zero at those that belong to no group.
+    """The field at all of the problem's queries. It is zero at those that are in no class."""
+    batches = [batch for batch in batches if batch.problem.queries.points.shape[1]]
+    fields = []
+    for batch in batches:
+        step = None if request.step is None else batch.spread(request.step)
+        length = batch.spread(bandwidth)
+        field = shared_field(estimator, batch.problem, length, request._replace(step=step), ranks)
+        if getattr(batch, "read", None) is not None:  # a lattice
+            field = field._replace(effective_size=field.effective_size * batch.multiplicity)
+            field = _unpacked(batch.read(_packed(field)))
+        fields.append(field)
+    if len(batches) == 1 and batches[0].membership is None:
+        return fields[0]
+    size, k, d = problem.queries.points.shape
+    blank = problem.queries.points.new_zeros(size, k, d + 3)
+    return _unpacked(merge_classes(batches, [_packed(field) for field in fields], blank))
 
-    The `ranks`, which all hold the problem, each fit a share of the queries.
-    """
-    groups = [group for group in groups if group.queries.shape[1]]
-    (batch, k, d), fields = problem.queries.points.shape, []
-    for group in groups:
-        shares = ranks.shares(group.queries.shape[1])
-        if len(shares) > 1:
-            start, stop, _ = shares[ranks.rank].indices(group.queries.shape[1])
-            group = group._replace(queries=group.queries[:, start : max(stop, start + 1)])
-        fields.append(fit_group(estimator, group, group.spread(bandwidth), request))
-        if len(shares) > 1:
-            fields[-1] = _parted(ranks.all_gather(_joined(fields[-1])[:, : stop - start], shares))
-    if estimator.takes_scores:  # The kernel's volume makes the mass a density.
-        volume = d * (bandwidth[:, None] * math.sqrt(2 * math.pi)).log()
-        fields = [
-            field._replace(log_ratio=field.log_ratio + group.spread(volume))
-            for field, group in zip(fields, groups, strict=True)
-        ]
-    if len(groups) == 1 and groups[0].share is None and groups[0].read is None:
-        field = fields[0]
-    else:
-        blank = problem.queries.points.new_zeros(batch, k, d + 3)
-        field = _parted(merge(groups, [_joined(field) for field in fields], blank))
-    return field
+
+def shared_field(
+    estimator: LocalEstimator, problem: Problem, bandwidth: Tensor, request: Request, ranks: Ranks
+) -> Field:
+    """`local_field`, where each of the `ranks`, which all hold the problem, fits some queries."""
+    count = problem.queries.points.shape[1]
+    spans = ranks.shares(count)
+    if len(spans) == 1:
+        return local_field(estimator, problem, bandwidth, request)
+    start, stop, _ = spans[ranks.rank].indices(count)
+    ours = problem.queries.rows(slice(start, max(stop, start + 1)))  # A fit needs one query.
+    field = local_field(estimator, problem._replace(queries=ours), bandwidth, request)
+    return _unpacked(ranks.all_gather(_packed(field)[:, : stop - start], spans))
 
 
 def unit_gain(estimator: LocalEstimator) -> float:
@@ -98,14 +117,14 @@ def unit_gain(estimator: LocalEstimator) -> float:
     return algebra_of(estimator.divergence).unit_gain
 
 
-def _joined(field: Field) -> Tensor:
+def _packed(field: Field) -> Tensor:
     velocity, log_ratio, size, converged = field
     failed = torch.zeros_like(size) if converged is None else (~converged).to(size.dtype)
     return torch.cat([velocity, torch.stack([log_ratio, size, failed], -1)], -1)
 
 
-def _parted(joined: Tensor) -> Field:
-    return Field(joined[..., :-3], joined[..., -3], joined[..., -2], joined[..., -1] == 0)
+def _unpacked(packed: Tensor) -> Field:
+    return Field(packed[..., :-3], packed[..., -3], packed[..., -2], packed[..., -1] == 0)
 
 
 def field_flags(estimator: LocalEstimator, field: Field) -> dict[str, Tensor]:

@@ -1,14 +1,15 @@
 """What an estimator is given and what it returns, in coordinates where the bandwidth is 1."""
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from flowlayers._base.checks import one_of
+from flowlayers._base.classes import class_sums
 from flowlayers._base.divergences import Divergence
-from flowlayers._base.groups import Group, class_sums, in_bandwidths
-from flowlayers._base.samples import Cloud
+from flowlayers._base.samples import Cloud, Problem
 from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.pairs import Queries, rows_of
 
@@ -53,15 +54,19 @@ class LocalProblem:
         linearised: whether one Newton step is enough, because `step` damps the fit strongly.
     """
 
-    def __init__(self, group: Group, request: Request, backend: str, scores: bool) -> None:
-        self.queries, self.particles = group.queries, group.particles.points
-        self.target = None if scores else group.target.points
-        self.scores = group.target.points if scores else None
-        self.step, self.tolerance, self.linearised = request[:3]
-        self._labels, self._backend = group.query_labels, backend
-        self._sides = {"particles": (group.particles, request.skip_particle)}
+    def __init__(self, problem: Problem, request: Request, backend: str, scores: bool) -> None:
+        self.queries = problem.queries.points
+        self.particles = problem.particles.points
+        self.target = None if scores else problem.target.points
+        self.scores = problem.target.points if scores else None
+        self.step = request.step
+        self.tolerance = request.tolerance
+        self.linearised = request.linearised
+        self._labels = problem.queries.labels
+        self._backend = backend
+        self._sides = {"particles": (problem.particles, request.skip_particle)}
         if not scores:
-            self._sides["target"] = group.target, request.skip_target
+            self._sides["target"] = problem.target, request.skip_target
 
     def moments(
         self, side: str, values: Tensor | None = None, *, covariance: bool | str = False
@@ -115,19 +120,56 @@ class LocalEstimator(Protocol):
     def field(self, problem: LocalProblem) -> Field: ...
 
 
-def fit_group(
-    estimator: LocalEstimator, group: Group, bandwidth: Tensor, request: Request
+def local_field(
+    estimator: LocalEstimator, problem: Problem, bandwidth: Tensor, request: Request
 ) -> Field:
-    """An estimator's field on one group, in the data's units. `bandwidth` is (entries,)."""
-    unit, scores = bandwidth[:, None, None], estimator.takes_scores
+    """An estimator's field in the data's units, on an unlabelled problem or that of a `ClassBatch`.
+
+    `bandwidth` is (batch,).
+    """
+    unit = bandwidth[:, None, None]
     if request.step is not None:
-        request = request._replace(step=group.spread(request.step) / unit.square())
-    scaled = in_bandwidths(group, bandwidth, scores=scores)
-    field = estimator.field(LocalProblem(scaled, request, estimator.backend, scores))
-    _check_field(estimator, field, group.queries.shape)
-    size = field.effective_size
-    size = size if group.multiplicity == 1 else size * group.multiplicity
-    return Field(field.velocity / unit, field.log_ratio, size, field.converged)
+        request = request._replace(step=request.step / unit.square())
+    scaled = in_bandwidths(problem, bandwidth, scores=estimator.takes_scores)
+    local = LocalProblem(scaled, request, estimator.backend, estimator.takes_scores)
+    field = estimator.field(local)
+    _check_field(estimator, field, problem.queries.points.shape)
+    if estimator.takes_scores:  # The kernel's volume makes its mass a density.
+        volume = scaled.queries.points.shape[-1] * (unit[..., 0] * math.sqrt(2 * math.pi)).log()
+        field = field._replace(log_ratio=field.log_ratio + volume)
+    return field._replace(velocity=field.velocity / unit)
+
+
+def fit_group(estimator: LocalEstimator, group: Any, bandwidth: Tensor, request: Request) -> Field:
+    """The earlier spelling of `local_field`, until its callers have moved."""
+    if request.step is not None:
+        request = request._replace(step=group.spread(request.step))
+    field = local_field(estimator, group.problem, bandwidth, request)
+    return field._replace(effective_size=field.effective_size * group.multiplicity)
+
+
+def in_bandwidths(problem: Problem, bandwidth: Tensor, *, scores: bool = False) -> Problem:
+    """Centre a problem on its particles, and divide it by `bandwidth`, (batch,).
+
+    With `scores`, the target holds gradients, which scale the other way.
+    """
+    particles, target, queries = problem
+    unit = bandwidth[:, None, None]
+    centre = _centre(particles)
+    ours = (particles.points - centre) / unit
+    at = ours if queries.points is particles.points else (queries.points - centre) / unit
+    theirs = target.points * unit if scores else (target.points - centre) / unit
+    return Problem(
+        particles._replace(points=ours), target._replace(points=theirs), queries._replace(points=at)
+    )
+
+
+def _centre(cloud: Cloud) -> Tensor:
+    points = cloud.points.detach()
+    if cloud.weights is None:
+        return points.mean(1, keepdim=True)
+    weights = cloud.weights.detach()[..., None]  # Under a mask they sum to 1 in each class.
+    return (weights * points).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
 
 
 def _check_field(estimator: LocalEstimator, field: Any, shape: torch.Size) -> None:
