@@ -11,7 +11,7 @@ from flowlayers._stats.outliers import without_outliers
 
 _WIDE = 16  # columns. In fewer, like scales are no evidence of a common unit.
 _ALIKE = 3.0  # Columns within this factor of the median column may be in its unit,
-_MOST = 0.8  # and are if this proportion of all columns is.
+_MOST = 0.75  # and are if this proportion of all columns is.
 _LOW_QUANTILE = 0.05  # of a column's positive entries. Below it, a logarithm would stretch noise.
 
 
@@ -37,7 +37,7 @@ def column_scales(*clouds: Cloud, clean: bool = False) -> Scales:
 
     The scale is the standard deviation without outliers; `clean` says that there are none. A
     sparse column is measured by the size of its entries instead, so that it is not blown up. The
-    columns of pixels and embeddings share one scale, which keeps their geometry.
+    columns of pixels, embeddings and principal components share one scale, and so their geometry.
     """
     if not clean:
         clouds = tuple(without_outliers(cloud) for cloud in clouds)
@@ -57,9 +57,7 @@ def column_scales(*clouds: Cloud, clean: bool = False) -> Scales:
     # E d² / E|d| is half the step of a two-valued column, however rare one value is. The factor
     # makes it the standard deviation of a Gaussian column.
     size = span * second / first * math.sqrt(2 / math.pi)
-    scale = std.maximum(size / 4)
-    if centre.shape[-1] >= _WIDE:
-        scale = _with_common_unit(scale, std, size.where(varies, torch.inf))
+    scale = scale_from(std, size.where(varies, torch.inf))
     return Scales(centre, scale.where(varies, centre.abs().clamp_min(1)), varies)
 
 
@@ -70,15 +68,29 @@ def standardised(*clouds: Cloud, clip: bool = False) -> tuple[Scales, list[Cloud
     return scales, [cloud._replace(points=scales.standardise(cloud.points)) for cloud in cleaned]
 
 
-def _with_common_unit(scale: Tensor, std: Tensor, size: Tensor) -> Tensor:
-    """If most columns' entries are of about one `size`, those share their root mean variance."""
+def scale_from(std: Tensor, size: Tensor) -> Tensor:
+    """Each column's scale, from its standard deviation and the size of its entries: (batch, 1, d).
+
+    If most columns' entries are of about one size, those share their root mean variance. So do
+    the columns that join them with no step of a factor of two, as leading principal components
+    do. One beyond such a step is in another unit. A constant column has an infinite size.
+    """
+    scale = std.maximum(size / 4)
+    if std.shape[-1] < _WIDE:
+        return scale
     varying = size.isfinite().sum(-1, keepdim=True)
-    median = size.sort(-1).values.gather(-1, varying // 2)
+    rising, order = size.sort(-1)
+    median = rising.gather(-1, varying // 2)
     alike = (size < _ALIKE * median) & (median < _ALIKE * size)
-    count = alike.sum(-1, keepdim=True)
-    common = median * ((std / median).square().where(alike, 0).sum(-1, keepdim=True) / count).sqrt()
-    shared = (count >= _MOST * varying) & (varying >= _WIDE)
-    return torch.where(shared, torch.where(alike, common, std.maximum(size)), scale)
+    shared = (alike.sum(-1, keepdim=True) >= _MOST * varying) & (varying >= _WIDE)
+
+    runs = (rising > 2 * rising.roll(1, -1)).cumsum(-1)
+    alike |= alike.scatter(-1, order, runs == runs.gather(-1, varying // 2))
+    relative = (std / median).where(alike, 0)
+    unit = (relative.square().sum(-1, keepdim=True) / alike.sum(-1, keepdim=True)).sqrt()
+    widest = relative.amax(-1, keepdim=True) / unit
+    own = std.maximum(size) / widest.where(size > median, 1)
+    return torch.where(shared, torch.where(alike, median * unit, own), scale)
 
 
 class Logarithms(NamedTuple):
