@@ -77,13 +77,26 @@ def without_outliers(cloud: Cloud, *, clip: bool = False) -> Cloud:
 
     Clean rows on a CPU cost a few passes, and come back as the same object.
     """
-    if on_host(cloud.points) and not _has_suspects(cloud):
+    if not on_host(cloud.points):
+        return cloud._replace(points=_replaced(cloud, clip))
+    suspects = _suspect_columns(cloud)
+    if len(suspects) == 0:
         return cloud
+    part = cloud._replace(points=cloud.points.index_select(-1, suspects))
+    replaced = _replaced(part, clip)
+    if torch.equal(replaced, part.points):
+        return cloud
+    return cloud._replace(points=cloud.points.index_copy(-1, suspects, replaced))
+
+
+def _replaced(cloud: Cloud, clip: bool) -> Tensor:
     found = fences(cloud)
     points = found.clipped(cloud.points) if clip else found.filled(cloud.points)
-    if cloud.weights is not None:  # Padding held a mean that the outliers were part of.
-        points = torch.where(cloud.weights[..., None] > 0, points, found.median)
-    return cloud._replace(points=points)
+    if cloud.weights is None:
+        return points
+    # Padding holds a mean, which the outliers were part of.
+    spoilt = (points != cloud.points).any(1, keepdim=True) & (cloud.weights[..., None] == 0)
+    return torch.where(spoilt, found.median, points)
 
 
 def _most_outliers(n: int) -> int:
@@ -108,12 +121,15 @@ def _distances(cloud: Cloud, centre: Tensor) -> Tensor:
     return distances.where(cloud.weights[..., None] > 0, 0)
 
 
-def _has_suspects(cloud: Cloud) -> bool:
-    """False if every column has too many entries near its farthest for a leap to lie below it."""
+def _suspect_columns(cloud: Cloud) -> Tensor:
+    """The columns with few entries near their farthest, and enough below them to show a tail."""
     distances = _distances(cloud, _median(cloud, _TAIL))
     far = distances > distances.amax(1, keepdim=True) * (2 / _LEAP)
     counts = far.sum(1, dtype=torch.int32)
-    return bool(((counts > 0) & (counts <= _most_outliers(far.shape[1]))).any())
+    suspect = (counts > 0) & (counts <= _most_outliers(far.shape[1]))
+    if suspect.any():
+        suspect &= distances.count_nonzero(1) > _TAIL
+    return suspect.any(0).nonzero()[:, 0]
 
 
 def _close_values(distances: Tensor) -> Tensor:
