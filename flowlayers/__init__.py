@@ -5,7 +5,7 @@ Throughout, p is the target, q the particles, and r = p/q. The metrics are in
 `flowlayers.sklearn`.
 """
 
-from flowlayers import _aliases  # noqa: F401
+from flowlayers._legacy import moved  # noqa: F401
 from flowlayers._base.densities import Score
 from flowlayers._base.divergences import Divergence
 from flowlayers._base.notices import FlowWarning
