@@ -40,7 +40,9 @@ class Model(pl.LightningModule):
         target = noise(ROWS, 2, seed=index + 9)[share] + 1
         extras = (torch.arange(ROWS)[share] + 1.0, torch.arange(ROWS)[share] % 2)
         loss = sum(criterion(generated, target) for criterion in self.losses)
-        loss = loss + self.labelled(fl.Samples(generated, *extras), fl.Samples(target, *extras))
+        loss = loss + self.labelled(
+            fl.Samples.unchecked(generated, *extras), fl.Samples.unchecked(target, *extras)
+        )
         for metric in self.metrics:
             if self.global_rank == 0 or cut < ROWS:
                 metric.update(generated.detach(), target)

@@ -59,7 +59,7 @@ MODULES = {
 
 def run(call, d=2, target=None):
     x = torch.empty(12, d, device="meta", requires_grad=True)
-    y = fl.Samples(torch.empty(10, d, device="meta"), torch.empty(10, device="meta"))
+    y = fl.Samples(torch.empty(10, d, device="meta"), weights=torch.empty(10, device="meta"))
     with OneDevice():
         result = call(x, y if target is None else target(y))
         if result.requires_grad:

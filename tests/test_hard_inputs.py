@@ -31,7 +31,7 @@ def measured(metric, x, y):
 
 def loss_gradient(x, y, estimator=None):
     leaf = points_of(x).detach().requires_grad_()
-    x = fl.Samples(leaf, x.weights, x.labels) if isinstance(x, fl.Samples) else leaf
+    x = fl.Samples(leaf, weights=x.weights, labels=x.labels) if isinstance(x, fl.Samples) else leaf
     return -torch.autograd.grad(fl.FlowLoss(estimator)(x, y), leaf)[0]
 
 
@@ -204,8 +204,11 @@ def test_bad_samples_are_named(call, x, y):
         (lambda: fl.ParticleFlow("particles", every_n_batches=0), "every_n_batches"),
         (lambda: fl.flow(torch.eye(2), torch.eye(2), step_size=-1), "step_size.*positive"),
         (lambda: fl.flow(torch.eye(2), torch.eye(2), steps=-1), "steps"),
-        (lambda: fl.Samples(torch.eye(2), torch.tensor([1.0, -1.0])), "weights.*non-negative"),
-        (lambda: fl.Samples(torch.eye(2), torch.ones(3)), "one entry for each row"),
+        (
+            lambda: fl.Samples(torch.eye(2), weights=torch.tensor([1.0, -1.0])),
+            "weights.*non-negative",
+        ),
+        (lambda: fl.Samples(torch.eye(2), weights=torch.ones(3)), "one entry for each row"),
         (lambda: fl.Samples(torch.eye(2), labels=torch.ones(2)), r"labels.long\(\)"),
     ],
 )
@@ -216,7 +219,7 @@ def test_bad_options_are_refused_at_construction(build, message):
 
 def padded(points, factor):
     weights = torch.cat([torch.full((len(points),), factor), torch.zeros(7)])
-    return fl.Samples(torch.cat([points, torch.full((7, 3), torch.nan)]), weights)
+    return fl.Samples(torch.cat([points, torch.full((7, 3), torch.nan)]), weights=weights)
 
 
 @over(ALL | {"gradient": loss_gradient})

@@ -47,7 +47,9 @@ def test_held_out_rows_keep_a_small_bandwidth_from_finding_a_difference():
 
 def test_energy_distance_matches_scipy(device):
     x, y, weights = torch.randn(90), torch.rand(70), torch.rand(90)
-    ours = energy_distance(fl.Samples(x[:, None], weights).to(device), y[:, None].to(device))
+    ours = energy_distance(
+        fl.Samples(x[:, None], weights=weights).to(device), y[:, None].to(device)
+    )
     assert relative(ours, stats.energy_distance(x, y, weights) ** 2) < 1e-5
 
 

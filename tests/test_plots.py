@@ -9,7 +9,7 @@ from flowlayers import plots
 
 def test_scatter_leaves_out_padding():
     x, y = torch.randn(2, 5, 3)
-    axes = plots.scatter(fl.Samples(x, torch.tensor([1.0, 1, 1, 0, 0])), y).axes[0]
+    axes = plots.scatter(fl.Samples(x, weights=torch.tensor([1.0, 1, 1, 0, 0])), y).axes[0]
     np.testing.assert_allclose(axes.collections[0].get_offsets(), y[:, :2])
     np.testing.assert_allclose(axes.collections[1].get_offsets(), x[:3, :2])
 

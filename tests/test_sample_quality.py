@@ -29,7 +29,9 @@ def test_accuracy_is_the_mean_over_all_draws_of_equally_many_neighbours(device):
 
 def tilted():
     points = torch.randn(1500, 3)
-    return fl.Samples(points, (0.5 * points[:, 0]).exp()), torch.randn(900, 3) + torch.eye(3)[0] / 2
+    return fl.Samples(points, weights=(0.5 * points[:, 0]).exp()), torch.randn(900, 3) + torch.eye(
+        3
+    )[0] / 2
 
 
 def small_classes():
@@ -81,7 +83,7 @@ def test_swapped_labels_show_and_padding_does_not():
     x, y = torch.randn(2, 200, 2) + 10 * labels[:, None]
     swapped = fl.Samples(x, labels=1 - labels), fl.Samples(y, labels=labels)
     assert accuracies(*swapped) == pytest.approx([1, 1])
-    padded = fl.Samples(torch.cat([x, x * torch.nan]), (torch.arange(400) < 200).float())
+    padded = fl.Samples(torch.cat([x, x * torch.nan]), weights=(torch.arange(400) < 200).float())
     torch.testing.assert_close(sample_quality(padded, y), sample_quality(x, y), atol=6e-3, rtol=0)
 
 

@@ -49,7 +49,7 @@ def test_labels_take_out_a_difference_in_the_classes_shares():
 
 def test_padding_units_and_the_global_generator_play_no_part():
     (x, y), state = torch.randn(2, 50, 4), torch.get_rng_state()
-    padded = fl.Samples(torch.cat([x, x[:5] * torch.nan]), torch.arange(55).lt(50) * 2.0)
+    padded = fl.Samples(torch.cat([x, x[:5] * torch.nan]), weights=torch.arange(55).lt(50) * 2.0)
     ours, expected = two_sample_test(padded, y), two_sample_test(1e20 * x, 1e20 * y)
     assert_close(ours["particle_scores"][:50], expected["particle_scores"], atol=1e-3, rtol=0)
     assert ours["p_value"] == expected["p_value"] and torch.equal(state, torch.get_rng_state())
@@ -80,7 +80,7 @@ def test_bad_input_is_named():
     x = torch.randn(30, 2)
     for first, second, message in [
         (x[:3], x[3:6], "Too few rows"),
-        (fl.Samples(x, torch.rand(30)), -x, "unequal weights"),
+        (fl.Samples(x, weights=torch.rand(30)), -x, "unequal weights"),
         (*[fl.Samples(x, labels=x.softmax(1))] * 2, "integer labels"),
         (x / 0, x, "finite"),
     ]:

@@ -1,15 +1,13 @@
 """The input contract: what a sample may be, checked once and brought to one layout."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import wraps
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from flowlayers._base.devices import readable, widened, working_dtype
-from flowlayers._base.notices import warn
 from flowlayers._base.syncs import all_finite
 
 
@@ -17,25 +15,9 @@ class NotFinite(ValueError):
     """NaN or infinity, which a training loop can outlive by skipping a step."""
 
 
-def _minding_the_order(init: Callable[..., None]) -> Callable[..., None]:
-    """Warn of `Samples(x, labels)`. Integers passed as `weights=` are counts, and are fine."""
-
-    @wraps(init)
-    def minding(self: "Samples", *args: Any, **kwargs: Any) -> None:
-        init(self, *args, **kwargs)
-        if len(args) == 2 and self.labels is None and _holds_integers(self.weights):
-            warn(
-                "integer weights",
-                "The second argument of fl.Samples holds weights, but these are integers. If they "
-                "are classes, pass them as labels=...; if they are counts, as weights=....",
-            )
-
-    return minding
-
-
 @dataclass(eq=False, init=False)
 class Samples:
-    """A set of points with weights, labels or a context. A bare tensor serves when there are none.
+    """Points with weights, labels, groups or a context. A bare tensor serves when there are none.
 
     Args:
         points: (n, d), or (batch, n, d) for independent problems.
@@ -45,6 +27,9 @@ class Samples:
             dimension. Each class is a problem of its own: only equal labels interact.
         context: continuous conditions (n, k), with or without the batch dimension, for
             `FlowLoss`. Rows interact more the nearer their contexts are, and contexts never move.
+        groups: integer ids (n,), with or without the batch dimension. Rows with one id come from
+            one source, such as a customer, a patient or an image's views. They are left out, held
+            out and counted together. An id on both sides of a comparison means the same source.
 
     Example:
         >>> Samples(torch.zeros(3, 2), labels=torch.tensor([0, 0, 1]))
@@ -52,17 +37,20 @@ class Samples:
     """
 
     points: Tensor
+    _: KW_ONLY  # Labels in the place of weights would turn class 0 into padding.
     weights: Tensor | None = None
     labels: Tensor | None = None
     context: Tensor | None = None
+    groups: Tensor | None = None
 
-    @_minding_the_order
     def __init__(
         self,
         points: Tensor,
+        *,
         weights: Tensor | None = None,
         labels: Tensor | None = None,
         context: Tensor | None = None,
+        groups: Tensor | None = None,
     ) -> None:
         _require_tensor("points", points)
         if weights is not None:
@@ -71,7 +59,9 @@ class Samples:
             _check_labels(labels, points)
         if context is not None:
             _check_context(context, points)
-        self._hold(points, weights, labels, context)
+        if groups is not None:
+            _check_groups(groups, points)
+        self._hold(points, weights, labels, context, groups)
 
     @classmethod
     def unchecked(
@@ -80,10 +70,11 @@ class Samples:
         weights: Tensor | None = None,
         labels: Tensor | None = None,
         context: Tensor | None = None,
+        groups: Tensor | None = None,
     ) -> "Samples":
-        """A sample from the parts of checked ones. It reads no value and gives no warning."""
+        """A sample from the parts of checked ones, with no host sync."""
         sample = cls(points)
-        cls._hold(sample, points, weights, labels, context)
+        cls._hold(sample, points, weights, labels, context, groups)
         return sample
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Samples":
@@ -92,19 +83,24 @@ class Samples:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Samples":
         """The sample with `function`, such as `Tensor.detach`, applied to each of its tensors."""
-        rest = (self.weights, self.labels, self.context)
+        rest = (self.weights, self.labels, self.context, self.groups)
         return Samples.unchecked(
-            function(self.points), *[t if t is None else function(t) for t in rest]
+            function(self.points), *[None if part is None else function(part) for part in rest]
         )
 
     def with_points(self, points: Tensor) -> "Samples":
-        """Other points for the same rows, which keep their weights, labels and context."""
-        return Samples.unchecked(points, self.weights, self.labels, self.context)
+        """Other points for the same rows, which keep their weights, labels, context and groups."""
+        return Samples.unchecked(points, self.weights, self.labels, self.context, self.groups)
 
-    def _hold(self, points: Tensor, weights: Any, labels: Any, context: Any) -> None:
-        self.points, self.weights, self.labels = points, weights, labels
-        if context is not None:  # Without one, `vars` and stored state have three entries.
+    def _hold(self, points: Tensor, weights: Any, labels: Any, context: Any, groups: Any) -> None:
+        """An absent context or groups is the class's None, and no entry of `vars` or a pickle."""
+        self.points = points
+        self.weights = weights
+        self.labels = labels
+        if context is not None:
             self.context = context
+        if groups is not None:
+            self.groups = groups
 
     def __repr__(self) -> str:
         shapes = (f"{key}={tuple(t.shape)}" for key, t in vars(self).items() if t is not None)
@@ -117,6 +113,11 @@ class Cloud(NamedTuple):
     points: Tensor  # (batch, n, d); padding rows hold the sample's mean
     weights: Tensor | None = None  # (batch, n), summing to 1; None means equal
     labels: Tensor | None = None  # (batch, n) integers or (batch, n, classes) probabilities
+    groups: Tensor | None = None  # (batch, n) integer ids of any values; None if none were given
+
+    def samples(self) -> Samples:
+        """As a user's code takes it."""
+        return Samples.unchecked(self.points, self.weights, self.labels, groups=self.groups)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Cloud":
         """The cloud with `function` applied to each of its tensors."""
@@ -229,7 +230,8 @@ def as_cloud(name: str, value: Any, dtype: torch.dtype | None = None) -> Cloud:
         labels = _probabilities(labels.to(points.dtype).expand(*rows, -1), weights)
     elif labels is not None:
         labels = labels.long().expand(rows)
-    return Cloud(points, weights, labels)
+    groups = None if sample.groups is None else sample.groups.long().expand(rows)
+    return Cloud(points, weights, labels, groups)
 
 
 def as_problem(particles: Any, target: Any, at: Any = None) -> Problem:
@@ -339,7 +341,8 @@ def require_finite(name: str, values: Tensor) -> None:
 
 
 def _with_context(name: str, sample: Samples, dtype: torch.dtype) -> Cloud:
-    cloud = as_cloud(name, Samples.unchecked(sample.points, sample.weights, sample.labels), dtype)
+    bare = Samples.unchecked(sample.points, sample.weights, sample.labels, groups=sample.groups)
+    cloud = as_cloud(name, bare, dtype)
     if sample.context is None:
         return cloud
     rows = Samples.unchecked(sample.context.expand(*cloud.points.shape[:2], -1), sample.weights)
@@ -428,12 +431,13 @@ def _check_rows(name: str, part: Tensor, rows: torch.Size, points: Tensor) -> No
 
 
 def _check_batch_rows(name: str, sample: Samples, rows: torch.Size) -> None:
-    for part in (sample.weights, sample.labels):
+    for part in (sample.weights, sample.labels, sample.groups):
         soft = part is sample.labels and part is not None and part.is_floating_point()
         if part is not None and part.shape[-2 if soft else -1] != rows[1]:
             raise ValueError(
-                f"The weights and labels of {name} need one entry for each of its {rows[1]} rows; "
-                f"got shape {tuple(part.shape)} for points of shape {tuple(sample.points.shape)}."
+                f"The weights, labels and groups of {name} need one entry for each of its "
+                f"{rows[1]} rows; got {tuple(part.shape)} for points of shape "
+                f"{tuple(sample.points.shape)}."
             )
 
 
@@ -482,8 +486,14 @@ def _check_context(context: Tensor, points: Tensor) -> None:
     _check_rows("context", context, context.shape[:-1], points)
 
 
-def _holds_integers(values: Tensor | None) -> bool:
-    return values is not None and not values.is_floating_point() and values.dtype != torch.bool
+def _check_groups(groups: Tensor, points: Tensor) -> None:
+    _require_tensor("groups", groups)
+    if groups.is_floating_point():
+        raise TypeError(
+            f"groups must be integer ids, one for each row; got {groups.dtype}. Number them with "
+            "groups.unique(return_inverse=True)[1]."
+        )
+    _check_rows("groups", groups, groups.shape, points)
 
 
 def _relative_weights(weights: Tensor, dtype: torch.dtype) -> Tensor:

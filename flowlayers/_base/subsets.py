@@ -48,8 +48,9 @@ def subset(cloud: Cloud, size: int, *, draw: int = 0) -> tuple[Cloud, Tensor]:
     Each `draw` starts those steps elsewhere. A sample that is small enough is kept whole.
     """
     batch, n, _ = cloud.points.shape
+    cloud = cloud._replace(labels=None)
     if n <= size:
-        return Cloud(cloud.points, cloud.weights), row_numbers(cloud.points)
+        return cloud, row_numbers(cloud.points)
     rank = (cloud.points - cloud.mean()).detach().square().sum(-1)
     mass = cloud.masses().detach()
     order = torch.where(mass > 0, rank, torch.inf).argsort(dim=-1, stable=True)
@@ -57,21 +58,34 @@ def subset(cloud: Cloud, size: int, *, draw: int = 0) -> tuple[Cloud, Tensor]:
     steps = (steps + (draw + 1) * _GOLDEN % 1) / size
     if cloud.weights is None:
         rows = order.gather(1, (steps * n).long().clamp_max(n - 1))
-        return Cloud(take(cloud.points, rows)), rows
+        return picked(cloud, rows), rows
 
     present = (mass > 0).sum(-1, keepdim=True)
     total = running_shares(mass.gather(1, order))
     chosen = torch.searchsorted(total, steps, right=True).minimum(present - 1).clamp_min(0)
     rows = torch.where(present <= size, order[:, :size], order.gather(1, chosen))
-    weights = cloud.weights.gather(1, rows)
+    drawn = picked(cloud, rows)
     # Rows drawn by weight count equally; the quotient keeps the weights' gradient.
-    weights = weights / torch.where(present <= size, 1, weights.detach())
-    return Cloud(take(cloud.points, rows), weights / weights.sum(-1, keepdim=True)), rows
+    weights = drawn.masses() / torch.where(present <= size, 1, drawn.masses().detach())
+    return drawn._replace(weights=weights / weights.sum(-1, keepdim=True)), rows
 
 
 def pool(first: Cloud, second: Cloud) -> Cloud:
-    """Both samples as one, each with half the weight."""
+    """Both samples as one, each with half the weight. Labels are dropped."""
     points = torch.cat([first.points, second.points], 1)
+    groups = pooled_groups(first, second)
     if first.weights is second.weights is None and first.points.shape == second.points.shape:
-        return Cloud(points)
-    return Cloud(points, torch.cat([first.masses(), second.masses()], 1) / 2)
+        return Cloud(points, groups=groups)
+    return Cloud(points, torch.cat([first.masses(), second.masses()], 1) / 2, groups=groups)
+
+
+def pooled_groups(first: Cloud, second: Cloud) -> Tensor | None:
+    """The ids of both samples' rows, (batch, n + m). Where one has none, its rows get new ones."""
+    given = first.groups if second.groups is None else second.groups
+    if given is None:
+        return None
+    unused = given.amin(1, keepdim=True) - 1
+    ids = [
+        unused - row_numbers(c.points) if c.groups is None else c.groups for c in (first, second)
+    ]
+    return torch.cat(ids, 1)

@@ -11,7 +11,7 @@ from flowlayers._base.densities import log_density_at, scores_at
 from flowlayers._base.divergences import algebra_of
 from flowlayers._base.notices import warn
 from flowlayers._base.ranks import ALONE, Ranks
-from flowlayers._base.samples import Problem, Samples, as_problem, check_problem
+from flowlayers._base.samples import Problem, as_problem, check_problem
 from flowlayers._estimators.bandwidth import (
     check_length,
     classes_of,
@@ -66,8 +66,8 @@ def bandwidth_of(
     if isinstance(rule, CrossValidation):
         return rank(rule, estimator, problem, batches).chosen
     if callable(rule):
-        target = None if estimator.takes_scores else Samples.unchecked(*problem.target)
-        rule = rule(Samples.unchecked(*problem.particles), target, progress)
+        target = None if estimator.takes_scores else problem.target.samples()
+        rule = rule(problem.particles.samples(), target, progress)
         rule = check_length("The bandwidth that the rule gave", rule)
     return per_batch("bandwidth", rule, points)
 

@@ -156,7 +156,7 @@ def _rows(cloud: Cloud, index: Tensor, weights: Tensor) -> Cloud:
 
 def _copies(cloud: Cloud, copies: int = 1) -> Cloud:
     """So many of the batch. A half that is all padding gets weights, since no fit takes none."""
-    points, weights, labels = cloud
+    points, weights, labels = cloud[:3]
     if weights is not None:
         weights = torch.where(weights.sum(-1, keepdim=True) > 0, weights, 1)
         weights = weights / weights.sum(-1, keepdim=True)

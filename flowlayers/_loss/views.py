@@ -57,7 +57,7 @@ def places_of(cloud: Cloud, shapes: list[tuple[int, int]], chosen: list[int]) ->
     points = torch.cat([views[i].unflatten(1, shapes[i]).transpose(0, 1) for i in chosen])
     if rest.numel():
         points = torch.cat([points, rest.expand(len(points), -1, -1)], -1)
-    weights, labels = (t if t is None else t.expand(len(points), *t.shape[1:]) for t in cloud[1:])
+    weights, labels = (t if t is None else t.expand(len(points), *t.shape[1:]) for t in cloud[1:3])
     return Cloud(points, weights, labels)
 
 

@@ -33,7 +33,7 @@ class Units(NamedTuple):
     def of(self, cloud: Cloud) -> Cloud:
         """A sample in these units."""
         weights, labels = (
-            t.float() if t is not None and t.is_floating_point() else t for t in cloud[1:]
+            t.float() if t is not None and t.is_floating_point() else t for t in cloud[1:3]
         )
         return Cloud(self._scaled(cloud.points), weights, labels)
 

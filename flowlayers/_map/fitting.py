@@ -101,7 +101,9 @@ def _space(
         return centre + unit * cloud.points[0]
 
     if isinstance(feature_map, DensityRatioPreservingMap) and is_unfitted(feature_map):
-        feature_map.fit(*(Samples(rows(side), side.masses()[0]) for side in (source, target)))
+        feature_map.fit(
+            *(Samples(rows(side), weights=side.masses()[0]) for side in (source, target))
+        )
     seen = Cloud(features_of(feature_map, "target", rows(target)).points[None], target.weights)
     used, found = as_used(feature_map, True)
     k = seen.points.shape[-1] if found is None else max(found, 1)

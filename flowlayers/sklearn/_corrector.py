@@ -63,7 +63,9 @@ class FlowCorrector(TableTransformer):
         if min(map(len, batches)) < 2:
             raise ValueError("X and target need at least two rows each; got 1 sample.")
         ours, theirs = _kinds(y, target_labels, *map(len, batches))
-        source = Samples(_tensor(batches[0]), None if weights is None else _tensor(weights), ours)
+        source = Samples(
+            _tensor(batches[0]), weights=None if weights is None else _tensor(weights), labels=ours
+        )
         reference = Samples(_tensor(batches[1]), labels=theirs)
         self.map_ = FlowMap(self.keep_shares).fit(source, reference, progress=self.progress)
         return self

@@ -41,7 +41,9 @@ def test_weight_two_is_a_repeated_row(kind, device):
     weights = torch.ones(40, device=device).index_fill(0, torch.arange(5, device=device), 2)
     options = {"ridge": 0.0} if kind in (fl.LocalLinear, fl.LocalQuadratic) else {}
     estimator = kind(bandwidth=2.0, **options)
-    weighted = estimator(fl.Samples(x, weights), target_for(kind, fl.Samples(y, weights)))
+    weighted = estimator(
+        fl.Samples(x, weights=weights), target_for(kind, fl.Samples(y, weights=weights))
+    )
     close(weighted, estimator(torch.cat([x, x[:5]]), target_for(kind, torch.cat([y, y[:5]])), x))
 
 
@@ -81,10 +83,10 @@ def gradcheck(build, kind, d):
     inputs = [x, y, at, torch.rand(9) + 0.5, torch.rand(8) + 0.5, torch.tensor([1.1 * d**0.5])]
 
     def field(x, y, at, x_weights, y_weights, bandwidth):
-        target = fl.Samples(y, y_weights)
+        target = fl.Samples(y, weights=y_weights)
         if kind not in SAMPLE_ESTIMATORS:
             target = torch.distributions.Normal(y.mean(0), 1.0)
-        result = build(bandwidth=bandwidth).estimate(fl.Samples(x, x_weights), target, at)
+        result = build(bandwidth=bandwidth).estimate(fl.Samples(x, weights=x_weights), target, at)
         return result.velocity, result.log_ratio
 
     inputs = [t.double().requires_grad_() for t in inputs]

@@ -47,7 +47,7 @@ def test_without_a_ridge_weight_two_is_a_repeated_row(divergence, pair, row):
     weights = torch.ones(len(y)).index_fill(0, torch.tensor(row), 2)
     estimator = fl.LocalLinear(divergence, bandwidth=3.0, ridge=0.0)
     repeated = estimator(x, torch.cat([y, y[row, None]]))
-    assert relative(estimator(x, fl.Samples(y, weights)), repeated) < 1e-6
+    assert relative(estimator(x, fl.Samples(y, weights=weights)), repeated) < 1e-6
 
 
 @given(kinds, divergences, pairs(), st.integers(1, 3))

@@ -15,7 +15,9 @@ def cloud(n, d):
 
 def test_the_local_agreement_is_that_of_a_dense_kernel_within_classes():
     first, second = (cloud(n, 3)._replace(labels=torch.randint(2, (1, n))) for n in (30, 45))
-    rows, masses, labels = (torch.cat(parts, 1)[0] for parts in zip(first, second, strict=True))
+    rows, masses, labels = (
+        torch.cat(parts, 1)[0] for parts in zip(first[:3], second[:3], strict=True)
+    )
     sides = torch.where(torch.arange(75) < 30, 1.0, -1.0).double()
     found = local_agreement(first, second, torch.tensor([[0.5, 2.0]]).double(), 100)
     for terms, bandwidth in zip(found.terms[0].T, (0.5, 2.0), strict=True):

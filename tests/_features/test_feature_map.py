@@ -99,7 +99,7 @@ def test_units_offsets_and_row_order_change_nothing(x, y):
 
 
 def test_padding_is_absent(x, y):
-    padded = fl.Samples(torch.cat([x, x[:9] * torch.nan]), (torch.arange(109) < 100) * 1e-9)
+    padded = fl.Samples(torch.cat([x, x[:9] * torch.nan]), weights=(torch.arange(109) < 100) * 1e-9)
     assert angle(fitted(padded, y).basis, fitted(x, y).basis) < 1
     assert_close(fitted(x, y).loss(padded, y), fitted(x, y).loss(x, y), atol=2e-3, rtol=0)
 

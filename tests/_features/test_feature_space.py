@@ -35,7 +35,7 @@ def stepped(space, x, y):
 
 def descent(space, x, y):
     leaf = getattr(x, "points", x).clone().requires_grad_()
-    x = fl.Samples(leaf, x.weights) if isinstance(x, fl.Samples) else leaf
+    x = fl.Samples(leaf, weights=x.weights) if isinstance(x, fl.Samples) else leaf
     return -torch.autograd.grad(fl.FlowLoss(space)(x, y), leaf)[0]
 
 
@@ -128,7 +128,7 @@ def test_a_batch_is_a_loop(use, width):
 def test_padding_is_absent_even_where_the_map_is_undefined_at_zero(use, x, y):
     def padded(points):
         rows = torch.cat([torch.full((3, 4), torch.nan), points]).view(-1, 1, 2, 2)
-        return fl.Samples(rows, torch.arange(len(rows)) >= 3)
+        return fl.Samples(rows, weights=torch.arange(len(rows)) >= 3)
 
     space = fixed(Map(lambda x: x.flatten(1) / x.flatten(1).square().sum(1, keepdim=True).sqrt()))
     x, y = x.double(), y.double()

@@ -44,7 +44,10 @@ def test_by_the_affine_start_a_batch_effect_is_undone_though_the_clusters_shares
 def test_by_the_affine_start_each_class_gets_its_own_weighted_moments():
     labels, weights = torch.arange(200) % 2, torch.rand(200)
     y = torch.randn(200, 3) * (1 + 3 * labels[:, None]) + 5 * labels[:, None]
-    moved = fl.flow(fl.Samples(torch.randn(200, 3), labels=labels), fl.Samples(y, weights, labels))
+    moved = fl.flow(
+        fl.Samples(torch.randn(200, 3), labels=labels),
+        fl.Samples(y, weights=weights, labels=labels),
+    )
     for rows in (labels == 0, labels == 1):
         deviations = y[rows].T.cov(aweights=weights[rows]).diagonal().sqrt()
         assert relative(moved[rows].std(0), deviations) < 0.05

@@ -42,7 +42,11 @@ def small_classes():
 
 def importance_weights():
     x, _, y = plain(32, 256, 2)()
-    return x, {"weights": torch.rand(48, 32)}, fl.Samples(2 * y, (-1.5 * y.square().sum(-1)).exp())
+    return (
+        x,
+        {"weights": torch.rand(48, 32)},
+        fl.Samples(2 * y, weights=(-1.5 * y.square().sum(-1)).exp()),
+    )
 
 
 def two_draws_for_each_context():

@@ -95,14 +95,14 @@ def test_a_priors_draws_are_fresh_resumable_and_undisturbed_by_validation():
 def test_weights_on_one_side_beside_contexts(side):
     x, y, context = torch.randn(60, 48, 3), torch.randn(60, 24, 3), torch.randn(60, 24, 12)
     weights = torch.randn(60, 24).exp()
-    real = fl.Samples(y, weights if side == "target" else None, context=context)
+    real = fl.Samples(y, weights=weights if side == "target" else None, context=context)
     ours = weights.repeat(1, 2) if side == "generated" else None
     assert_rests(x, real, weights=ours, context=context.repeat(1, 2, 1))
 
 
 def test_a_targets_weights_tilt_each_contexts_distribution():
     y, context = torch.randn(200, 32, 1), torch.randn(200, 32, 12)
-    real = fl.Samples(y, (0.6 * y[..., 0]).exp(), context=context)  # N(0.6, 1)
+    real = fl.Samples(y, weights=(0.6 * y[..., 0]).exp(), context=context)  # N(0.6, 1)
     x, twice = torch.randn(200, 64, 1), context.repeat(1, 2, 1)
     low, high = (gradient(x + mean, real, context=twice).sum() for mean in (0.4, 0.8))
     assert low < 0 < high
