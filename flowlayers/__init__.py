@@ -5,7 +5,6 @@ Throughout, p is the target, q the particles, and r = p/q. The metrics are in
 `flowlayers.sklearn`.
 """
 
-from flowlayers._legacy import moved  # noqa: F401
 from flowlayers._base.densities import Score
 from flowlayers._base.divergences import Divergence
 from flowlayers._base.notices import FlowWarning
@@ -24,6 +23,7 @@ from flowlayers._features.space import FeatureSpace
 from flowlayers._flows.flow import flow
 from flowlayers._flows.layer import FlowLayer
 from flowlayers._flows.schemes import Scheme
+from flowlayers._legacy.moved import restore_old_names
 from flowlayers._loss.module import FlowLoss
 from flowlayers._map.module import FlowMap
 from flowlayers._ops.local import LocalMoments
@@ -32,7 +32,9 @@ from flowlayers._posterior.result import Posterior
 from flowlayers._training.callback import ParticleFlow
 from flowlayers._training.particles import Particles
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+restore_old_names()
 
 __all__ = [
     "SVGD",

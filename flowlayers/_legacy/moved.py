@@ -1,33 +1,34 @@
-"""Where pickles of earlier formats look for classes that have moved since."""
+"""Where the pickles of earlier formats look for classes that have moved since."""
 
 import sys
 from collections import namedtuple
+from pkgutil import resolve_name
 from types import ModuleType
-from typing import Any
 
-from flowlayers._base.ranks import without_group
-from flowlayers._estimators.cross_validation import Ranking
-from flowlayers._features.ratio_map import DensityRatioPreservingMap
-from flowlayers._features.space import FeatureSpace
-from flowlayers._flows.options import Options
-from flowlayers._loss.module import FlowLoss
-from flowlayers._loss.queue import Queue
-from flowlayers._map.module import FlowMap
+# Format 1 stored this tuple, whose class is gone.
+Plan = namedtuple("Plan", "scale start end")
 
-_MOVED: dict[str, dict[str, Any]] = {
-    "_base.ranks": {"Team": without_group},
-    "_estimators.cross_validation": {"Scores": Ranking},
-    "_flows.feature_map": {},
-    "_flows.feature_map.module": {"DensityRatioPreservingMap": DensityRatioPreservingMap},
-    "_flows.feature_space": {"FeatureSpace": FeatureSpace},
-    "_flows.loss": {"FlowLoss": FlowLoss, "_Queue": Queue},
-    "_flows.loss.module": {"FlowLoss": FlowLoss},
-    "_flows.loss.queue": {"Queue": Queue},
-    "_flows.map": {"FlowMap": FlowMap},
-    "_flows.plan": {"Plan": namedtuple("Plan", "scale start end")},
-    "_flows.stepper": {"Stepper": Options},
+# From the name in a pickle to the name of today.
+_MOVED = {
+    "_base.ranks:Team": "_base.ranks:without_group",
+    "_estimators.cross_validation:Scores": "_estimators.cross_validation:Ranking",
+    "_flows.feature_map.module:DensityRatioPreservingMap": (
+        "_features.ratio_map:DensityRatioPreservingMap"
+    ),
+    "_flows.feature_space:FeatureSpace": "_features.space:FeatureSpace",
+    "_flows.loss:FlowLoss": "_loss.module:FlowLoss",
+    "_flows.loss:_Queue": "_loss.queue:Queue",
+    "_flows.loss.module:FlowLoss": "_loss.module:FlowLoss",
+    "_flows.loss.queue:Queue": "_loss.queue:Queue",
+    "_flows.map:FlowMap": "_map.module:FlowMap",
+    "_flows.plan:Plan": "_legacy.moved:Plan",
+    "_flows.stepper:Stepper": "_flows.options:Options",
 }
 
-for _path, _names in _MOVED.items():
-    _name = f"flowlayers.{_path}"
-    vars(sys.modules.setdefault(_name, ModuleType(_name))).update(_names)
+
+def restore_old_names() -> None:
+    """Let `pickle` find each class under its old name too. The package must have been imported."""
+    for old, new in _MOVED.items():
+        path, name = f"flowlayers.{old}".split(":")
+        module = sys.modules.setdefault(path, ModuleType(path))
+        setattr(module, name, resolve_name(f"flowlayers.{new}"))

@@ -19,7 +19,7 @@ LAYERS = [
     ["_training", "metrics", "plots"],
     ["_applications"],
     ["sklearn"],
-    ["__init__", "_aliases"],
+    ["__init__"],
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
