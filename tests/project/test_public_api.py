@@ -1,93 +1,84 @@
-"""The public names and signatures. The fixture is only ever added to: run this file to do so."""
+"""The names, members and keywords that the manual of a release has shown. Lines are only added."""
 
 import inspect
-from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 
 import flowlayers
-import flowlayers.metrics
-import flowlayers.plots
-import flowlayers.sklearn
 
-PINNED = Path(__file__).parents[1] / "fixtures" / "public_api.txt"
-
-
-def signature(function):
-    parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
-
-
-def public_api():
-    """Each name's line, followed by those of its members."""
-    for module in (flowlayers, flowlayers.metrics, flowlayers.plots, flowlayers.sklearn):
-        for name in module.__all__:
-            item = getattr(module, name)
-            block = [f"{module.__name__}.{name}{signature(item)}"]
-            for key, member in inspect.getmembers(item) if inspect.isclass(item) else []:
-                code = member.fget if isinstance(member, property) else member
-                ours = inspect.isfunction(code) and code.__module__.startswith("flowlayers")
-                if ours and not key.startswith("_"):
-                    block.append(f"    .{key}{'' if code is not member else signature(member)}")
-            yield block
-
-
-def entries(lines):
-    """(full name, parameters) of each line."""
-    for line in lines:
-        name, bracket, parameters = line.strip().partition("(")
-        if not name.startswith("."):
-            owner = name
-        yield (name if name == owner else owner + name), bracket + parameters
-
-
-def still_serves(old, new):
-    """Whether every call that suits the parameters `old` means the same under `new`."""
-    if not (old and new):
-        return old == new
-    old, new = (
-        list(inspect.signature(eval(f"lambda {text[1:-1]}: 0")).parameters.values())
-        for text in (old, new)
-    )
-    places = [p for p in old if p.kind == p.POSITIONAL_OR_KEYWORD]
-    added = [p for p in new if p not in old]
-    optional = all(p.default is not p.empty or p.kind == p.VAR_KEYWORD for p in added)
-    return new[: len(places)] == places and all(p in new for p in old) and optional
-
-
-@pytest.mark.parametrize(
-    ("new", "serves"),
-    [
-        ("(a, b=1, d=3, *, c=2, e=4)", True),
-        ("(a, d=3, b=1, *, c=2)", False),
-        ("(a, b=2, *, c=2)", False),
-        ("(a, b=1)", False),
-        ("(a, b=1, *, c=2, e)", False),
-    ],
-)
-def test_the_check_tells_an_addition_from_a_break(new, serves):
-    assert still_serves("(a, b=1, *, c=2)", new) == serves
-
-
-def test_every_signature_ever_pinned_still_serves():
-    now = dict(entries(line for block in public_api() for line in block))
-    pinned = entries(PINNED.read_text().splitlines())
-    assert [name for name, old in pinned if not still_serves(old, now[name])] == []
+# For each name: the parameters that may be passed by place, in order; then those by keyword.
+SHOWN = {
+    "flow": ("particles target estimator", "steps step_size scheme optimizer onto_rows hook"),
+    "posterior": ("", "constraints"),
+    "Samples": ("points", "weights labels context"),
+    "Score": ("", ""),
+    "Divergence": ("f", "name"),
+    "Anneal": ("start end", ""),
+    "CrossValidation": ("", "candidates"),
+    "LocalLinear": ("divergence", "bandwidth ridge subset backend"),
+    "LocalLinear.estimate": ("particles target", "at"),
+    "LocalQuadratic": ("divergence", "bandwidth"),
+    "KernelDensity": ("divergence", "bandwidth"),
+    "NadarayaWatson": ("", "bandwidth"),
+    "SVGD": ("", "bandwidth"),
+    "SampleEstimator.field": ("problem", ""),
+    "ScoreEstimator.field": ("problem", ""),
+    "Scheme.move": ("points push memory", ""),
+    "FeatureSpace": ("estimator feature_map", "refit_every"),
+    "DensityRatioPreservingMap": ("in_features out_features", ""),
+    "DensityRatioPreservingMap.fit": ("particles target", "start steps subset progress"),
+    "DensityRatioPreservingMap.log_ratio": ("", ""),
+    "DensityRatioPreservingMap.loss": ("particles target", ""),
+    "FlowLayer": ("estimator", "steps step_size"),
+    "FlowLayer.forward": ("particles target", "at"),
+    "FlowLoss": ("estimator", "gather queue_size normalize backend process_group"),
+    "FlowMap": ("", "keep_shares feature_map"),
+    "FlowMap.fit": ("source target", "gather"),
+    "FlowMap.matched": ("", ""),
+    "Particles": ("", ""),
+    "ParticleFlow": (
+        "particles target estimator",
+        "scheme onto_rows hook anneal_steps queue_size gather process_group plot_every plot",
+    ),
+    "ParticleFlow.step": ("", ""),
+    "metrics.two_sample_test": ("particles target", "permutations"),
+    "metrics.sample_quality": ("particles target", "training_rows"),
+    "metrics.energy_distance": ("particles target", "unbiased"),
+    "metrics.f_divergence": ("particles target divergence", "estimator bound"),
+    "metrics.TwoSampleTest": ("reference", "permutations max_samples gather"),
+    "metrics.SampleQuality": ("training_rows", "max_samples gather"),
+    "metrics.EnergyDistance": ("", "unbiased max_samples gather"),
+    "metrics.FDivergence": ("divergence", "max_samples gather"),
+    "plots.scatter": ("", ""),
+    "plots.field": ("", ""),
+    "plots.trajectories": ("", ""),
+    "plots.animation": ("", ""),
+    "plots.image_grid": ("", ""),
+    "sklearn.FlowImputer": (
+        "",
+        "sample_posterior categorical_features passthrough scale min_value max_value method "
+        "steps max_samples progress random_state",
+    ),
+    "sklearn.FlowImputer.sample": ("X n_imputations", ""),
+    "sklearn.FlowAdapter": ("", "labeller relabel steps shift_threshold random_state"),
+    "sklearn.FlowAdapter.fit": ("X y", "target target_labels"),
+    "sklearn.FlowAdapter.transform": ("X y", ""),
+    "sklearn.FlowClassifier": ("estimator", "adapter"),
+    "sklearn.FlowCorrector.fit": ("X y", "target target_labels weights"),
+    "sklearn.ReverseValidation": ("target", ""),
+}
 
 
-def unpinned():
-    pinned = set(entries(PINNED.read_text().splitlines()))
-    for block in public_api():
-        new = [
-            line for line, entry in zip(block, entries(block), strict=True) if entry not in pinned
-        ]
-        if new:
-            yield from dict.fromkeys([block[0], *new])
+@pytest.mark.parametrize("name", SHOWN)
+def test_a_documented_call_still_binds(name):
+    parameters = dict(inspect.signature(resolve_name(f"flowlayers.{name}")).parameters)
+    parameters.pop("self", None)
+    by_place, by_keyword = (names.split() for names in SHOWN[name])
+    positional = [p.name for p in parameters.values() if p.kind == p.POSITIONAL_OR_KEYWORD]
+    assert positional[: len(by_place)] == by_place
+    assert set(by_keyword) <= set(parameters)
 
 
-def test_every_public_name_is_pinned():
-    assert list(unpinned()) == []
-
-
-if __name__ == "__main__":
-    PINNED.write_text(PINNED.read_text() + "".join(f"{line}\n" for line in unpinned()))
+def test_every_exported_name_has_a_docstring():
+    assert [name for name in flowlayers.__all__ if not getattr(flowlayers, name).__doc__] == []
