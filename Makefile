@@ -11,6 +11,7 @@ test: .venv/has-dev
 
 test-slow: .venv/has-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m needs_field --zero-field
 
 test-compile: .venv/has-dev
 	TRITON_INTERPRET=0 $(BIN)/python -m pytest -q -n 2 --dist worksteal tests/_ops/test_compiles.py

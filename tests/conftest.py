@@ -52,6 +52,15 @@ def pytest_addoption(parser):
     parser.addoption("--zero-field", action="store_true", help="every test of quality must fail")
 
 
+def pytest_collection_modifyitems(config, items):
+    """With --zero-field, a test that is marked `needs_field` and still passes counts as failed."""
+    if not config.getoption("--zero-field"):
+        return
+    for item in items:
+        if item.get_closest_marker("needs_field"):
+            item.add_marker(pytest.mark.xfail(strict=True, reason="It must fail with no field."))
+
+
 @pytest.fixture(autouse=True)
 def sabotage(request, monkeypatch):
     """With --zero-field no estimator moves anything, which shows the tests that do not need one."""
