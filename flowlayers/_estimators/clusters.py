@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from flowlayers._base.copies import merged
 from flowlayers._base.devices import widened
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import take
 from flowlayers._ops.neighbours import nearest, nearest_others, square_distances, weighted_median
+from flowlayers._stats.equal_rows import merged
 
 _LINKS = 8
 _CLOSE = 0.12  # of the radius. In few columns, narrower gaps come by chance.
