@@ -11,7 +11,7 @@ from benchmarks.flows.cases import CENTRES, halves, mixture, with_rare_mode
 from benchmarks.flows.checks import error
 from benchmarks.flows.real import tables, told_apart, with_moments
 from benchmarks.quality import nearest_distance, quality, spread
-from flowlayers._flows.sample import method
+from flowlayers._flows.sample import method, start
 
 
 def missing():
@@ -84,7 +84,7 @@ def filled():
     return abs(int((fl.flow(torch.randn(500, 5), target)[:, 0] == 0).sum()) - 200)
 
 
-def unrounded(classes, i, start, change, ends):
+def unrounded(problem, change, ends, start=0):
     return change
 
 
@@ -102,10 +102,10 @@ def no_field(estimator, problem, *_):
 
 HURRIED = method.MatchSample.constants.schedule._replace(calm=math.inf)
 RULES = {
-    "The paper's field": (misplaced, method, "step_to_sample", no_field),
-    "The affine start": (batch_effect, method, "affine_map", lambda *_, **__: lambda x: x),
+    "The paper's field": (misplaced, method, "proximal_step", no_field),
+    "The affine start": (batch_effect, start, "affine_map", lambda *_, **__: lambda x: x),
     "Annealing only if the samples differ": (batch_effect, *constants(apart=-math.inf)),
-    "Sparing the clusters' shares": (batch_effect, method, "share_weights", no_factors),
+    "Sparing the clusters' shares": (batch_effect, start, "cluster_weights", no_factors),
     "Not moving at all, if that fits better": (stirred, *constants(slight=0.0)),
     "Balancing": (missing, *constants(balanced_until=0.0)),
     "Ending the balancing early": (stranded, *constants(balanced_until=2.0)),
@@ -114,7 +114,7 @@ RULES = {
     "Letting them go at narrow bandwidths": (displaced, *constants(held_above=0.0)),
     "Stopping short of the rows": (nearness, *constants(nearest=0.0)),
     "Braking single particles": (copied, *constants(brake=0.0)),
-    "Ending on common values": (filled, method, "rounded", unrounded),
+    "Ending on common values": (filled, method, "onto_common_values", unrounded),
 }
 
 

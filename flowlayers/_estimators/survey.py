@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.copies import first_copies, merged
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import subset
 from flowlayers._ops.neighbours import nearest, neighbour_distance, weighted_median
+from flowlayers._stats.equal_rows import first_copies, merged
 
 _PROBES = 512  # particles at which that is measured
 _ATOM_ROWS, _ATOM_SHARE = 10, 0.02  # An atom has so many times the fewest copies, and this share.

@@ -1,56 +1,130 @@
-"""The coordinates that wrap a method: features, and those in which a support has no edge."""
+"""The coordinates that a step is taken in: features, and those in which a support has no edge."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from flowlayers._base.densities import is_density
-from flowlayers._base.samples import Samples
+from flowlayers._base.ranks import Ranks
+from flowlayers._base.samples import Cloud, Problem, Samples, as_cloud, check_cloud
+from flowlayers._base.subsets import pool
+from flowlayers._base.syncs import tainted
+from flowlayers._estimators.base import Estimator
+from flowlayers._estimators.fitting import problem_of
 from flowlayers._features.space import FeatureSpace, Pullback, map_of, target_features
-from flowlayers._flows.density.support import support_of
-
-WayBack = Callable[[Tensor, bool], Tensor]
-"""From a change in these coordinates, and whether it is damped, to one in those outside."""
+from flowlayers._flows.density.support import Support, support_of
+from flowlayers._flows.state import State
 
 
-class Entered(NamedTuple):
-    """The particles, any riders, and the target, in other coordinates."""
+class Features:
+    """The features z = f(x) of the particles, of any query points, and of the target."""
 
-    samples: list[Samples]
-    target: Any
-    ways_back: tuple[WayBack, ...] = ()  # the innermost first
+    def __init__(self, space: FeatureSpace, samples: list[Samples], target: Any) -> None:
+        feature_map = map_of(space, is_density(target))
+        self.target = target_features(feature_map, target, samples[0].points)
+        named = zip(("particles", "at"), samples, strict=False)
+        self._pullbacks = [Pullback(feature_map, name, sample) for name, sample in named]
+        self.samples = [pullback.features for pullback in self._pullbacks]
 
-
-def among_features(outside: Entered, space: FeatureSpace) -> Entered:
-    """A damped step is to move the features by itself. Any other comes back as the paper's Jᵀw."""
-    samples, target, ways_back = outside
-    feature_map = map_of(space, is_density(target))
-    target = target_features(feature_map, target, samples[0].points)
-    names = zip(("particles", "at"), samples, strict=False)
-    views = [Pullback(feature_map, name, sample) for name, sample in names]
-
-    def back(change: Tensor, damped: bool) -> Tensor:
-        parts = change.split([view.features.points.shape[-2] for view in views], -2)
-        pairs = zip(views, parts, strict=True)
-        return torch.cat(
-            [view.pull_step(part) if damped else view.pull(part) for view, part in pairs]
-        )
-
-    return Entered([view.features for view in views], target, (back, *ways_back))
+    def pull_back(self, change: Tensor, *, damped: bool) -> Tensor:
+        """A damped step is to move the features by `change`. Any other is the paper's Jᵀw."""
+        parts = change.split([sample.points.shape[-2] for sample in self.samples], -2)
+        pull = Pullback.pull_step if damped else Pullback.pull
+        return torch.cat([pull(*pair) for pair in zip(self._pullbacks, parts, strict=True)])
 
 
-def unbounded(outside: Entered) -> Entered:
-    """They are those outside, unless the target is a Distribution with a bounded support."""
-    samples, target, ways_back = outside
-    if (support := support_of(target)) is None:
-        return outside
-    free = [sample.with_points(support.free(sample)) for sample in samples]
+class Unconstrained:
+    """Coordinates in which a bounded support fills the whole space."""
 
-    def back(change: Tensor, _: bool) -> Tensor:
-        start, points = (torch.cat([s.points for s in side], -2) for side in (free, samples))
-        present = torch.cat([support.present(sample) for sample in samples], -2)
-        return (support.transform(start + change) - points).where(present, 0)
+    def __init__(self, support: Support, samples: list[Samples]) -> None:
+        self.target = support.log_density
+        self.samples = [sample.with_points(support.free(sample)) for sample in samples]
+        self._support = support
+        self._given = samples
 
-    return Entered(free, support.log_density, (back, *ways_back))
+    def pull_back(self, change: Tensor, *, damped: bool) -> Tensor:
+        """Exactly, through the transform itself."""
+        free = torch.cat([sample.points for sample in self.samples], -2)
+        points = torch.cat([sample.points for sample in self._given], -2)
+        present = torch.cat([self._support.present(sample) for sample in self._given], -2)
+        return (self._support.transform(free + change) - points).where(present, 0)
+
+
+class Coordinates:
+    """Takes a state's rows into a method's coordinates, and brings steps back.
+
+    With `check` it syncs the host, and raises an error that names any invalid value.
+
+    Attributes:
+        problem: its queries are the particles, followed by any query points.
+        log_p: at the particles, if the target is a density that gives it.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        target: Any,
+        estimator: Estimator,
+        space: FeatureSpace | None,
+        ranks: Ranks,
+        *,
+        unconstrained: bool,
+        check: bool,
+    ) -> None:
+        samples = [sample for sample in (state.particles, state.queries) if sample is not None]
+        self._transforms: list[Features | Unconstrained] = []
+        if space is not None:
+            features = Features(space, samples, target)
+            self._transforms.append(features)
+            samples = features.samples
+            target = features.target
+        if unconstrained and (support := support_of(target)) is not None:
+            free = Unconstrained(support, samples)
+            self._transforms.append(free)
+            samples = free.samples
+            target = free.target
+        self._batched = samples[0].points.ndim == 3
+        self.problem, self.log_p = _problem(estimator, samples, target, ranks, check)
+
+    def pull_back(self, change: Tensor, *, damped: bool) -> Tensor:
+        """A `change` of the problem's queries, (batch, k, d), as one of the user's rows."""
+        change = tainted(change, *self.problem.tensors())
+        if not self._batched:
+            change = change[0]
+        for transform in reversed(self._transforms):
+            change = transform.pull_back(change, damped=damped)
+        return change
+
+    def place(self, points: Tensor, ends: Tensor) -> Tensor:
+        """The user's rows, now `points`, once the problem's queries are at `ends`."""
+        queries = self.problem.queries
+        if self._transforms:
+            return points + self.pull_back(ends - queries.points, damped=True).to(points.dtype)
+        # Adding a difference would lose the digits of a target far smaller than the particles.
+        ends = self.pull_back(ends, damped=True).to(points.dtype)
+        return ends.where(queries.masses().reshape(*ends.shape[:-1], 1) > 0, points)
+
+
+def _problem(
+    estimator: Estimator, samples: list[Samples], target: Any, ranks: Ranks, check: bool
+) -> tuple[Problem, Tensor | None]:
+    if isinstance(target, Cloud):  # `Method.init` has checked it.
+        take_in = check_cloud if check else as_cloud
+        particles = take_in("particles", samples[0], target.points.dtype)
+        return Problem(particles, target, particles), None
+
+    problem, log_p = problem_of(estimator, samples[0], target, *samples[1:], check=check)
+    if len(samples) > 1:
+        both = pool(problem.particles, problem.queries)
+        if problem.particles.labels is not None and problem.queries.labels is not None:
+            labels = torch.cat([problem.particles.labels, problem.queries.labels], 1)
+            both = both._replace(labels=labels)
+        problem = problem._replace(queries=both)
+    if estimator.takes_scores and ranks.size > 1:
+        # Each rank's log-density may rest on its own mini-batch.
+        totals = ranks.all_reduce(*(t for t in (problem.target.points, log_p) if t is not None))
+        problem = problem._replace(target=problem.target._replace(points=totals[0] / ranks.size))
+        if log_p is not None:
+            log_p = totals[1] / ranks.size
+    return problem, log_p

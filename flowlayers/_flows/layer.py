@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import count
-from flowlayers._base.deferred import checking
 from flowlayers._base.densities import is_density
 from flowlayers._base.devices import TRACEABLE, result_dtype, working_dtype
 from flowlayers._base.notices import once, warn
@@ -16,6 +15,7 @@ from flowlayers._flows.choice import method_for
 from flowlayers._flows.options import Options, check_step_size
 from flowlayers._flows.schemes import Scheme
 from flowlayers._flows.state import State
+from flowlayers._legacy.flows import upgraded_layer
 
 
 class FlowLayer(VersionedModule):
@@ -39,8 +39,6 @@ class FlowLayer(VersionedModule):
         True
     """
 
-    onto_rows = False  # for pickles of format version 1
-
     def __init__(
         self,
         estimator: nn.Module | None = None,
@@ -61,7 +59,7 @@ class FlowLayer(VersionedModule):
     ) -> Tensor:
         """The moved particles, in their shape and dtype.
 
-        With `at`, it returns those rows instead. They ride along with the particles, and do not
+        With `at`, it returns those rows instead. They move along with the particles, and do not
         shape the field, so each one's result is the same whatever others come with it.
         """
         options = Options.of(self.estimator, self.step_size, self.scheme, self.onto_rows)
@@ -75,15 +73,15 @@ class FlowLayer(VersionedModule):
         dtype = working_dtype(particles.points, given.points)
         state = State(particles.with_points(particles.points.to(dtype)), left=self.steps)
         if at is not None:
-            riders = _riders(given, particles, images=options.space is not None)
-            state = state._replace(riders=riders.with_points(riders.points.to(dtype)))
+            queries = _query_points(given, particles, images=options.space is not None)
+            state = state._replace(queries=queries.with_points(queries.points.to(dtype)))
         method = method_for(options, target)
-        with once(self._warned), checking():
+        with once(self._warned):
             if not options.plain and at is None and not is_density(target):
                 _warn_of_one_row(particles.points, images=options.space is not None)
             for _ in range(self.steps):
                 state, _ = method.step(state, target)
-        points = (state.riders or state.particles).points
+        points = (state.queries or state.particles).points
         if not options.plain and isinstance(self.step_size, Tensor):
             # The affine map may be all that is needed, and DDP fails on an unused parameter.
             points = points + 0 * self.step_size.sum()
@@ -92,12 +90,15 @@ class FlowLayer(VersionedModule):
     # What "auto" and "cv" do next depends on the values that they have measured.
     _run_untraced = torch.compiler.disable(_run)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgraded_layer(state))
+
     def extra_repr(self) -> str:
         step_size = "learned" if isinstance(self.step_size, nn.Parameter) else self.step_size
         return f"steps={self.steps}, step_size={step_size}"
 
 
-def _riders(at: Samples, particles: Samples, *, images: bool) -> Samples:
+def _query_points(at: Samples, particles: Samples, *, images: bool) -> Samples:
     """`at`, laid out like the particles. Rows without a batch dimension serve a whole batch."""
     ours, theirs = at.points, particles.points
     if not images and theirs.ndim == 3 and (ours.ndim == 2 or ours.shape[:-2] == (1,)):

@@ -13,7 +13,8 @@ from flowlayers._estimators.base import Estimator
 from flowlayers._estimators.from_density import NadarayaWatson
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._features.space import FeatureSpace, unwrap
-from flowlayers._flows.schemes import Proximal, Scheme, as_scheme
+from flowlayers._flows.schemes import NAMED_SCHEMES, Scheme, as_scheme
+from flowlayers._legacy.flows import upgraded_options
 
 
 @dataclass
@@ -62,19 +63,7 @@ class Options:
         return _default(is_density(target)) if self.estimator is None else self.estimator
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if "shared" in stored:  # Formats 1 and 2, whose flows stay with the method that they had.
-            scheme = as_scheme(
-                stored.get("scheme") or ("proximal" if stored["proximal"] else "euler")
-            )
-            plain, ranks = (
-                not (isinstance(scheme, Proximal) and is_auto(stored["estimator"])),
-                stored["shared"],
-            )
-            stored = {"onto_rows": False, **stored, "scheme": scheme, "plain": plain}
-            stored |= {
-                "deadline": stored.get("hurries", False),
-                "ranks": ranks if isinstance(ranks, Ranks) else Ranks(ranks),
-            }
+        stored = upgraded_options(stored, NAMED_SCHEMES)
         vars(self).update({field.name: stored[field.name] for field in fields(self)})
 
 

@@ -94,14 +94,14 @@ class Optimiser(Scheme):
         return torch.where(points.isfinite(), self.points.detach() - points, 0), memory
 
 
-_NAMED = {"proximal": Proximal, "euler": Euler}
+NAMED_SCHEMES = {"proximal": Proximal, "euler": Euler}
 
 
 def as_scheme(scheme: str | Scheme) -> Scheme:
     """The scheme that a name stands for."""
     if isinstance(scheme, Scheme):
         return scheme
-    return _NAMED[one_of("scheme", scheme, _NAMED, also="an instance of fl.Scheme")]()
+    return NAMED_SCHEMES[one_of("scheme", scheme, NAMED_SCHEMES, also="an instance of fl.Scheme")]()
 
 
 def step_size_of(

@@ -4,21 +4,30 @@ from typing import Any
 
 from flowlayers._flows.density.method import Oscillation
 from flowlayers._flows.plain import Annealing
-from flowlayers._flows.sample.state import Matching
+from flowlayers._flows.sample.state import Matching, Plan
 from flowlayers._flows.state import State
 from flowlayers._legacy.flows import upgraded_plan
 
-_METHODS: dict[str, Any] = {"plain": Annealing, "sample": Matching, "density": Oscillation}
+_METHOD_STATES: dict[str, Any] = {"plain": Annealing, "sample": Matching, "density": Oscillation}
 
 
 def stored_plan(state: State) -> dict[str, Any]:
     """What the method and the scheme remember."""
-    own = {n: state.own._asdict() for n, kind in _METHODS.items() if isinstance(state.own, kind)}
-    return {"own": own, "memory": state.memory}
+    method = {}
+    for name, state_class in _METHOD_STATES.items():
+        if isinstance(state.method_state, state_class):
+            method[name] = state.method_state._asdict()
+    if "sample" in method and state.method_state.plan is not None:
+        method["sample"]["plan"] = state.method_state.plan._asdict()
+    return {"method": method, "memory": state.memory}
 
 
 def with_plan(state: State, plan: Any, version: int) -> State:
     """`state` with what `stored_plan` gave, in any format version. Other keys are ignored."""
     plan = upgraded_plan(plan, version)
-    own = next((_METHODS[name](**parts) for name, parts in plan["own"].items()), None)
-    return state._replace(own=own, memory=plan["memory"])
+    state = state._replace(method_state=None, memory=plan["memory"])
+    for name, fields in plan["method"].items():
+        if name == "sample" and fields["plan"] is not None:
+            fields = fields | {"plan": Plan(**fields["plan"])}
+        state = state._replace(method_state=_METHOD_STATES[name](**fields))
+    return state

@@ -4,6 +4,20 @@ from typing import Any
 
 import torch
 
+from flowlayers._base.ranks import Ranks
+
+# Format 3 packed these into the columns of one tensor. Format 2 had the first six.
+_PLAN_COLUMNS = (
+    "target_potential",
+    "self_potential",
+    "log_weights",
+    "active",
+    "spacing",
+    "discrepancy",
+    "start",
+    "end",
+)
+
 
 def upgraded_plan(plan: Any, version: int) -> dict[str, Any]:
     """What a flow's method and scheme remember, in the present format."""
@@ -11,7 +25,36 @@ def upgraded_plan(plan: Any, version: int) -> dict[str, Any]:
         plan = {"plan": plan, "memory": None}
     if version <= 2:
         plan = {"own": _by_method(plan), "memory": plan["memory"]}
+    if "own" in plan:
+        method = dict(plan["own"])
+        if "sample" in method:
+            method["sample"] = _with_named_fields(method["sample"])
+        plan = {"method": method, "memory": plan["memory"]}
     return plan
+
+
+def upgraded_options(stored: dict[str, Any], named_schemes: dict[str, Any]) -> dict[str, Any]:
+    """The fields of `Options`. A flow of format 1 or 2 stays with the method that it had."""
+    if "shared" not in stored:
+        return stored
+    scheme = stored.get("scheme") or ("proximal" if stored["proximal"] else "euler")
+    if isinstance(scheme, str):
+        scheme = named_schemes[scheme]()
+    bandwidth = getattr(stored["estimator"], "bandwidth", "auto")
+    is_auto = isinstance(bandwidth, str) and bandwidth == "auto"
+    ranks = stored["shared"]
+    return stored | {
+        "scheme": scheme,
+        "plain": not (is_auto and isinstance(scheme, named_schemes["proximal"])),
+        "onto_rows": stored.get("onto_rows", False),
+        "deadline": stored.get("hurries", False),
+        "ranks": ranks if isinstance(ranks, Ranks) else Ranks(ranks),
+    }
+
+
+def upgraded_layer(stored: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a `FlowLayer`."""
+    return {"onto_rows": False} | stored
 
 
 def _by_method(plan: dict[str, Any]) -> dict[str, Any]:
@@ -27,3 +70,12 @@ def _by_method(plan: dict[str, Any]) -> dict[str, Any]:
     if plan["plan"]:
         return {"plain": {"start": plan["plan"]["start"], "end": plan["plan"]["end"]}}
     return {}
+
+
+def _with_named_fields(matching: dict[str, Any]) -> dict[str, Any]:
+    names = {"columns": "plan", "sparse": "may_copy", "gap": "discrepancy"}
+    fields = {names.get(name, name): value for name, value in matching.items()}
+    if fields["plan"] is not None:
+        plan = dict(zip(_PLAN_COLUMNS, fields["plan"].unbind(-1), strict=True))
+        fields["plan"] = plan | {"active": plan["active"] > 0.5}
+    return fields

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.copies import first_copies
 from flowlayers._base.devices import running_shares
 from flowlayers._base.samples import Cloud
+from flowlayers._stats.equal_rows import first_copies
 
 _LEAST_PROPORTION = 0.02  # of the weight. A rarer value is treated like any other.
 _ROW_RATIO = 10  # typical rows' weight. Resampling and repeated records give fewer copies.

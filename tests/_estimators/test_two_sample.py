@@ -1,11 +1,10 @@
-"""The statistic and the clusters that the flow, the map, the callback and the adapter share."""
+"""The statistic by which the flow and the callback tell two samples apart."""
 
 import pytest
 import torch
 from torch.testing import assert_close
 
 from flowlayers._base.samples import Cloud
-from flowlayers._estimators.clusters import clusters_of
 from flowlayers._estimators.two_sample import linear_agreement, local_agreement
 
 
@@ -36,17 +35,3 @@ def test_both_agreements_are_in_standard_errors_for_like_samples():
     shifted = linear_agreement(torch.cat([x + 1, y], 1), masses).scores()
     squared_t = 160 * 0.25 / 1.25  # the rows' count, times the squared correlation with the side
     assert shifted.mean() == pytest.approx((squared_t - 1) / 2**0.5, rel=0.05)
-
-
-@pytest.mark.parametrize("d", [2, 30])
-@pytest.mark.parametrize("thorough", [False, True])
-def test_rows_are_alike_within_a_cluster_and_padding_joins_none(d, thorough):
-    kinds = torch.arange(340) % 2
-    rows = torch.randn(340, d) + 14 * (kinds[:, None] - 0.5) * torch.eye(d)[0]
-    rows[300:] *= torch.linspace(0, 1, 40)[:, None]
-    weights = (torch.arange(340) < 300)[None] / 300
-    found = clusters_of(Cloud(rows[None], weights), torch.arange(340)[None], thorough)
-    owners = found.owners[0, :300]
-    alike, same = found.alike[0, owners][:, owners], kinds[:300, None] == kinds[:300]
-    assert alike[~same].max() < 0.01 and alike[same].mean() > (0.8 if thorough else 0.4)
-    assert_close(found.totals(weights).sum(), torch.tensor(1.0))

@@ -1,4 +1,4 @@
-"""The layer's riders, and the layer under torch's transforms."""
+"""The layer's query points, and the layer under torch's transforms."""
 
 import pytest
 import torch
@@ -17,7 +17,7 @@ LAYERS = {
 
 @pytest.mark.parametrize("build", LAYERS.values(), ids=LAYERS.keys())
 @pytest.mark.parametrize("labelled", [False, True])
-def test_riders_move_like_particles_and_shape_nothing(build, labelled):
+def test_query_points_move_like_particles_and_shape_nothing(build, labelled):
     def sample(rows):
         return fl.Samples(rows, labels=torch.arange(len(rows)) % 2 if labelled else None)
 
@@ -28,14 +28,14 @@ def test_riders_move_like_particles_and_shape_nothing(build, labelled):
     assert relative(layer(sample(x), sample(y), at=sample(x[:1])), moved[:1]) < 1e-3
 
 
-def test_riders_towards_a_density_and_through_a_batch():
+def test_query_points_towards_a_density_and_through_a_batch():
     layer, x = fl.FlowLayer(steps=2), torch.randn(3, 20, 2) + 1
     moved = layer(x, standard_log_density, at=x[0, :4])
     assert moved.shape == (3, 4, 2)
     assert relative(moved[0], layer(x[0], standard_log_density)[:4]) < 1e-3
 
 
-def test_riders_have_gradients():
+def test_query_points_have_gradients():
     x, y = torch.randn(2, 30, 2).double()
     at = torch.randn(3, 2).double().requires_grad_()
     assert torch.autograd.gradcheck(lambda at: LAYERS["fixed"]()(x, y, at), at, fast_mode=True)

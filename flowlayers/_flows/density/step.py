@@ -3,59 +3,64 @@
 import torch
 from torch import Tensor
 
+from flowlayers._base import linalg
+from flowlayers._base.classes import ClassBatch, geometric_mean
 from flowlayers._base.devices import capturing, traced, widened
-from flowlayers._base.groups import Group, typical
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem
-from flowlayers._estimators.base import Estimator, Request
+from flowlayers._estimators.base import Estimator, Field, Request
 from flowlayers._estimators.fitting import bandwidth_of, field_of
 from flowlayers._estimators.from_density import SVGD
 from flowlayers._flows.schemes import step_size_of
 from flowlayers._ops.neighbours import neighbour_distance
 
 _NEIGHBOUR = 5  # The bandwidth ends at the distance to this neighbour.
-_ROOT_FLOOR, _ROOT_STEPS = 1e-13, 44  # Each step multiplies the least eigenvalue by over 2.
+_ROOT_FLOOR = 1e-13  # the least eigenvalue whose root is taken, over the trace
+_ROOT_STEPS = 44  # Each one multiplies the least eigenvalue by over 2.
 
 
 def annealed_bandwidth(
-    estimator: Estimator, problem: Problem, groups: list[Group], progress: float
+    estimator: Estimator, problem: Problem, batches: list[ClassBatch], progress: float
 ) -> Tensor:
-    """It falls from the median rule to the gaps between particles. SVGD's stays where it starts."""
-    bandwidth = bandwidth_of(estimator, problem, groups, progress)
+    """It falls from the median rule to the particles' spacing. SVGD's stays where it starts."""
+    bandwidth = bandwidth_of(estimator, problem, batches, progress)
     if isinstance(estimator, SVGD):
         return bandwidth
-    gaps = [neighbour_distance(g.particles, _NEIGHBOUR).clamp_min(1e-30) for g in groups]
-    fall = typical(groups, gaps, bandwidth) / bandwidth.detach()
+    gaps = [neighbour_distance(b.problem.particles, _NEIGHBOUR).clamp_min(1e-30) for b in batches]
+    fall = geometric_mean(batches, gaps, bandwidth) / bandwidth.detach()
     return bandwidth * fall.clamp(1e-3, 1) ** progress
 
 
 def step_to_density(
     estimator: Estimator,
     problem: Problem,
-    groups: list[Group],
+    batches: list[ClassBatch],
     bandwidth: Tensor,
     step_size: float | Tensor | None,
     damped: bool,
     ranks: Ranks,
-) -> tuple[Tensor, Tensor]:
-    """The change at each query, and the effective size of its fit."""
-    (particles, scores, _), request = problem, Request(linearised=damped and step_size is None)
-    field = field_of(estimator, problem, groups, bandwidth, request, ranks)
+) -> Field:
+    """The field, with the change of each query in place of its velocity."""
+    particles, scores, _ = problem
+    request = Request(linearised=damped and step_size is None)
+    field = field_of(estimator, problem, batches, bandwidth, request, ranks)
     step = step_size_of(step_size, particles, bandwidth, damped)
     if not damped:
-        return step * field.velocity, field.effective_size
+        return field._replace(velocity=step * field.velocity)
     variance = particles.variance().mean(-1, keepdim=True)
     scores = scores._replace(points=scores.points / variance.where(variance > 0, 1).sqrt())
-    return _damped(field.velocity, scores, step), field.effective_size
+    return field._replace(velocity=_damped(field.velocity, scores, step))
 
 
 def _damped(velocity: Tensor, scores: Cloud, step: Tensor) -> Tensor:
     """(I / step + H)⁻¹ velocity, where H = (mean s sᵀ)^½ stands in for the target's curvature."""
     weighted = scores.points * scores.masses()[..., None].clamp_min(1e-30).sqrt()
     if capturing():
-        return _damped_blindly(widened(velocity), widened(weighted), step).to(velocity.dtype)
-    left, curvature, axes = map(widened, torch.linalg.svd(weighted.detach(), full_matrices=False))
-    dtype, velocity, weighted = velocity.dtype, widened(velocity), widened(weighted)
+        return _damped_without_svd(widened(velocity), widened(weighted), step).to(velocity.dtype)
+    left, curvature, axes = map(widened, linalg.svd(weighted.detach()))
+    dtype = velocity.dtype
+    velocity = widened(velocity)
+    weighted = widened(weighted)
 
     def outside(rows: Tensor) -> Tensor:
         """The part that the scores do not span, if they are fewer than the dimensions."""
@@ -76,14 +81,14 @@ def _damped(velocity: Tensor, scores: Cloud, step: Tensor) -> Tensor:
     return (result - solve(result @ axes.mT @ half + result @ half.mT @ axes)).to(dtype)
 
 
-def _damped_blindly(velocity: Tensor, weighted: Tensor, step: Tensor) -> Tensor:
-    """The same by Newton and Schulz's iteration for a root, since a graph cannot hold an SVD."""
+def _damped_without_svd(velocity: Tensor, weighted: Tensor, step: Tensor) -> Tensor:
+    """The same by a Newton-Schulz square root, since CUDA graphs cannot capture an SVD."""
     identity = torch.eye(weighted.shape[-1], dtype=weighted.dtype, device=weighted.device)
     trace = weighted.square().sum((1, 2), keepdim=True).clamp_min(1e-60)
-    root, inverse = weighted.mT @ weighted / trace + _ROOT_FLOOR * identity, identity
+    root = weighted.mT @ weighted / trace + _ROOT_FLOOR * identity
+    inverse = identity
     for _ in range(_ROOT_STEPS):
         factor = (3 * identity - inverse @ root) / 2
-        root, inverse = root @ factor, factor @ inverse
-    factor = torch.linalg.cholesky_ex(identity / step + root * trace.sqrt())[0]
-    half = torch.linalg.solve_triangular(factor, velocity.mT, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True).mT
+        root = root @ factor
+        inverse = factor @ inverse
+    return linalg.solve_positive(identity / step + root * trace.sqrt(), velocity.mT).mT

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to, constraints, transform_to
 
-from flowlayers._base.deferred import unless
 from flowlayers._base.densities import check_width, log_p_at
+from flowlayers._base.devices import readable
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import Samples, check_cloud
 
@@ -18,7 +18,9 @@ class Support:
     """A bounded support, and coordinates in which it fills the whole space."""
 
     def __init__(self, target: Distribution, constraint: constraints.Constraint) -> None:
-        self.target, self.constraint, self.transform = target, constraint, biject_to(constraint)
+        self.target = target
+        self.constraint = constraint
+        self.transform = biject_to(constraint)
 
     def log_density(self, free: Tensor) -> Tensor:
         """Of the free coordinates: (n, k) to (n,)."""
@@ -50,13 +52,13 @@ class Support:
     def kept(self, points: Tensor, change: Tensor, *, expected: bool) -> Tensor:
         """`change`, without the part that would leave the support."""
         allowed = self.holds(points + change.to(points.dtype)) | ~self.holds(points)
-        if not expected:
-            message = (
+        if not expected and readable(allowed) and not allowed.all():
+            warn(
+                "support",
                 "Some steps would have left the target's support and were not taken, so the "
                 "particles may be wrong near its edge. The bandwidth 'auto' with the scheme "
-                "'proximal' flows in coordinates that have no edge."
+                "'proximal' flows in coordinates that have no edge.",
             )
-            unless(allowed, lambda: warn("support", message))
         return torch.where(allowed, change, 0)
 
 

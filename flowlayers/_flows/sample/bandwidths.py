@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from flowlayers._base.copies import repeats
-from flowlayers._base.groups import Group, in_bandwidths
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import subset
 from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.neighbours import neighbour_distance, weighted_median
 from flowlayers._ops.pairs import Queries, rows_of
+from flowlayers._stats.equal_rows import repeats
 
 _PROBES = 128
 _BISECTIONS = 10
@@ -29,14 +28,15 @@ def narrowest_of(target: Cloud, start: Tensor, size: float) -> Tensor:
     distinct = Cloud(target.points - target.mean(), weights / weights.sum(-1, keepdim=True))
     goal = (1 / distinct.masses().square().sum(-1) / 4).clamp_max(size)
     probes, rows = subset(distinct, _PROBES)
-    group = Group(distinct, distinct, probes.points, goal)
-    # On a lattice the size never falls below the number of nearest neighbours: stop well inside.
-    gap = neighbour_distance(distinct, 1)
-    low, high = (gap / 20).clamp(start * 1e-7, start).log(), start.log()
+    # On a grid the size never falls below the number of nearest neighbours: stop well inside.
+    low = (neighbour_distance(distinct, 1) / 20).clamp(start * 1e-7, start).log()
+    high = start.log()
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        scaled = in_bandwidths(group, middle.exp())
-        sizes = LocalMoments(Queries(scaled.queries, rows), rows_of(scaled.target)).effective_size
+        unit = middle.exp()[:, None, None]
+        scaled = rows_of(distinct._replace(points=distinct.points / unit))
+        sizes = LocalMoments(Queries(probes.points / unit, rows), scaled).effective_size
         wide = weighted_median(sizes, probes.masses())[0][:, 0] >= goal
-        low, high = torch.where(wide, low, middle), torch.where(wide, middle, high)
+        low = torch.where(wide, low, middle)
+        high = torch.where(wide, middle, high)
     return torch.where(goal > 0.3, high.exp(), start / 10)  # One distinct row has no others.

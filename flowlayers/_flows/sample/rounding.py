@@ -4,48 +4,47 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from flowlayers._base.copies import repeats
 from flowlayers._base.devices import on_host, running_shares
-from flowlayers._base.groups import Group
-from flowlayers._base.samples import Cloud
+from flowlayers._base.samples import Cloud, Problem
 from flowlayers._base.subsets import take
 from flowlayers._estimators.survey import atoms_of
-from flowlayers._flows.sample.classes import Classes
 from flowlayers._ops.neighbours import nearest
+from flowlayers._stats.equal_rows import repeats
 
 _COMMON = 3  # different rows that share a value, which continuous data never do
 _HEAVY = 0.1  # of a column
 
 
-def onto_atoms(group: Group, change: Tensor, ends: Tensor) -> Tensor:
+def onto_point_masses(problem: Problem, change: Tensor, ends: Tensor) -> Tensor:
     """In the classes whose flow `ends`, each atom takes its share from the nearest particles."""
     if on_host(ends) and not ends.any():
         return change
-    target, atoms = atoms_of(group.target)
+    target, atoms = atoms_of(problem.target)
     if on_host(atoms) and not atoms.any():
         return change
     with torch.no_grad():
         distances, rows = (
-            t[..., 0] for t in nearest(group.queries + change, target.points, 1, None, ~atoms)
+            t[..., 0]
+            for t in nearest(problem.queries.points + change, target.points, 1, None, ~atoms)
         )
         order = distances.argsort(dim=1)
         order = order.gather(1, rows.gather(1, order).argsort(dim=1, stable=True))
-        atom, masses = rows.gather(1, order), group.particles.masses().gather(1, order)
+        atom, masses = rows.gather(1, order), problem.particles.masses().gather(1, order)
         before = masses.cumsum(1) - masses
         before = before - (before * (atom != atom.roll(1, 1))).cummax(1).values
         taken = before + masses / 2 < (target.masses() * atoms).gather(1, atom)
         taken = taken.scatter(1, order, taken) & ends[:, None]
-    return change.where(~taken[..., None], take(target.points, rows) - group.queries)
+    return change.where(~taken[..., None], take(target.points, rows) - problem.queries.points)
 
 
-def rounded(
-    classes: Classes, i: int, start: Tensor | float, change: Tensor, ends: Tensor
+def onto_common_values(
+    problem: Problem, change: Tensor, ends: Tensor, start: Tensor | float = 0
 ) -> Tensor:
     """`change`, so that the classes which `end` take common values exactly. Its gradient stays."""
     if on_host(ends) and not ends.any():
         return change
-    particles = classes.groups[i].particles._replace(points=start + change)
-    values = _common_values(particles, Cloud(*classes.given[i].target[:2]))
+    particles = problem.particles._replace(points=start + change)
+    values = _common_values(particles, problem.target)
     exact = (values - start).detach() + (change - change.detach())
     return change.where(values.isnan() | ~ends[:, None, None], exact)
 
@@ -77,7 +76,7 @@ def _common_values(particles: Cloud, target: Cloud) -> Tensor:
     return theirs.gather(2, places).where(by_rank | common.gather(2, places), torch.nan).mT
 
 
-def share_of_flags(target: Cloud) -> Tensor:
+def proportion_of_flags(target: Cloud) -> Tensor:
     """Of the columns that vary, those with two values, (batch,). Rounding them can copy a row."""
     cells, absent = target.points.detach(), target.masses()[..., None] == 0
     low = cells.masked_fill(absent, torch.inf).amin(1, keepdim=True)

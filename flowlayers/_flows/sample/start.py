@@ -1,0 +1,104 @@
+"""A check: the affine map between two samples, and a test of whether they still differ."""
+
+import torch
+from torch import Tensor
+
+from flowlayers._base.affine import affine_map
+from flowlayers._base.devices import noise_like, on_host
+from flowlayers._base.samples import Cloud, Problem
+from flowlayers._base.subsets import pool, row_numbers, subset, take
+from flowlayers._estimators.survey import Survey, survey
+from flowlayers._estimators.two_sample import discrepancy, size_of
+from flowlayers._flows.method import JITTER
+from flowlayers._flows.sample.rounding import proportion_of_flags
+from flowlayers._flows.sample.state import Plan, SampleConstants
+from flowlayers._stats.clusters import clusters_of
+from flowlayers._stats.equal_rows import repeats
+
+_LANDMARKS = 256
+_CHANCE = 4.0  # standard errors by which no cluster's proportion may differ
+_PRIOR = 3.0  # rows added to each side of a cluster, so that a stray row gets no extreme weight
+
+
+def affine_start(
+    problem: Problem, noise: Tensor, plan: Plan, constants: SampleConstants, *, onto_rows: bool
+) -> tuple[Tensor, Plan]:
+    """A standardised problem's particles after the affine map, and a plan for what is left."""
+    before = problem.particles
+    parted = _parted(before, problem.target, noise)
+    moved = before._replace(points=affine_map(parted, problem.target)(parted.points))
+    target = survey(problem.target, moved)
+    plan = _fresh_plan(plan, target, constants, onto_rows)
+    if onto_rows:
+        return moved.points, plan._replace(active=torch.ones_like(plan.active))
+
+    weights = cluster_weights(moved, target.rows).where(~plan.active[:, None], 1)
+    points = affine_map(parted.reweighed(weights), problem.target)(parted.points)
+    score = discrepancy(moved._replace(points=points).reweighed(weights), target)
+    limit = (size_of(before, target.rows) / 20).log().clamp(0, constants.apart)
+    limit = torch.where(plan.discrepancy > 0, limit.maximum(plan.discrepancy + 2), limit)
+
+    # The map displaces modes whose proportions differ by chance. Stay, if that fits better.
+    square = before.average((points - before.points).square()).mean((1, 2))
+    doubtful = (square < constants.slight**2) & (score > 0) & ~plan.active
+    if not on_host(doubtful) or doubtful.any():
+        earlier = discrepancy(before, target)
+        stays = doubtful & (earlier < limit) & (score > earlier + 1)
+        points = before.points.where(stays[:, None, None], points)
+        score = earlier.where(stays, score)
+    return points, plan._replace(log_weights=weights.log(), active=plan.active | (score > limit))
+
+
+def parting_noise(problem: Problem) -> Tensor:
+    """For each query, (batch, k, d), whatever its class. Query points get none."""
+    queries = problem.queries.points
+    noise = JITTER * noise_like(problem.particles.points[0], 1)
+    noise = torch.nn.functional.pad(noise, (0, 0, 0, queries.shape[1] - len(noise)))
+    return noise.expand_as(queries)
+
+
+@torch.no_grad()
+def cluster_weights(particles: Cloud, target: Cloud) -> Tensor:
+    """Factors on the particles' weights, (batch, n), that give each cluster the target's mass.
+
+    Two samples of one mixture differ in their clusters' proportions. A flow that evened those out
+    would take some rows to another cluster, and an affine map would displace every cluster. The
+    factors are all 1 if any proportion differs by more than chance, and near 1 for one cluster.
+    """
+    n = particles.points.shape[1]
+    both = pool(particles, target)
+    masses = both.masses()
+    centred = both._replace(points=both.points - both.mean())
+    clusters = clusters_of(centred, subset(both, _LANDMARKS)[1])
+    total = clusters.totals(masses)[..., None]
+    ours = clusters.totals(masses * (row_numbers(masses) < n))[..., None]
+    mass = (clusters.alike @ total).clamp_min(1e-30)
+    excess = 1 - 2 * clusters.alike @ ours / mass  # of the target, from −1 to 1
+    rows = 2 * size_of(particles, target)[:, None, None]
+    variance = clusters.alike.square() @ total / mass.square() / rows
+    by_chance = ((excess.square() <= _CHANCE**2 * variance) | (total == 0)).all(1)
+    excess = (excess / (1 + 2 * _PRIOR * variance)).clamp(-0.5, 0.5)
+    excess = take(excess, clusters.owners[:, :n])[..., 0]
+    return torch.where(by_chance, (1 + excess) / (1 - excess), 1)
+
+
+def _parted(particles: Cloud, target: Cloud, noise: Tensor) -> Cloud:
+    """With `noise` in repeated rows and in constant columns, which no map could spread."""
+    std = particles.variance().detach().sqrt()
+    stuck = repeats(particles)[..., None] | (std == 0)
+    std = std.where(std > 0, target.variance().detach().sqrt())
+    return particles._replace(points=particles.points + noise * stuck * std)
+
+
+def _fresh_plan(plan: Plan, target: Survey, constants: SampleConstants, onto_rows: bool) -> Plan:
+    """Copies are avoided, unless they are asked for or the target is discrete."""
+    lands = target.discrete | onto_rows
+    spacing = target.spacing * (1 + constants.flags * proportion_of_flags(target.rows))
+    zeros = torch.zeros_like(plan.log_weights)
+    return plan._replace(
+        target_potential=zeros,
+        self_potential=zeros,
+        log_weights=zeros,
+        spacing=spacing if onto_rows else spacing.masked_fill(target.discrete, 0),
+        end=(constants.landed * target.spacing).where(lands & (target.spacing > 0), torch.inf),
+    )
