@@ -27,8 +27,10 @@ def precise(tensor: Tensor) -> Tensor:
 
 
 def cast_like(tensor: Tensor, like: Tensor) -> Tensor:
-    """The tensor with the dtype and device of `like`. The cast comes first, for MPS."""
-    return tensor.to(like.dtype).to(like.device)
+    """The tensor with the dtype and device of `like`. MPS never sees float64 on the way."""
+    if has_float64(tensor.device):
+        return tensor.to(like.dtype).to(like.device)
+    return tensor.to(like.device).to(like.dtype)
 
 
 def cholesky(matrix: Tensor) -> Tensor:
