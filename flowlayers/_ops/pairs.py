@@ -16,6 +16,7 @@ from flowlayers._base.links import Link
 from flowlayers._base.samples import Cloud
 
 ABSENT = -1e30  # The logit of a row that must get no weight. Finite, so gradients are too.
+TINY = 1e-30  # A floor under a divisor that may be 0. Its reciprocal is finite in float32.
 SKIPPED = ABSENT / 4  # That of a row left out. It still beats padding, if nothing else does.
 
 

@@ -16,13 +16,13 @@ from flowlayers._ops.axes import FEWEST_ROWS, PROBES, Axes, no_axes, principal_a
 from flowlayers._ops.backends.pruned import Pruner, worth_pruning
 from flowlayers._ops.pairs import ABSENT, Cotangent, Gradients, Line, Queries, Rows, dot, lifted
 from flowlayers._ops.solver import (
-    MOST_STEPS,
+    MAX_ITERATIONS,
+    Objective,
     Quadratic,
-    Summit,
-    Surface,
-    climb,
-    newtons_step,
-    unit_of,
+    Solution,
+    conjugate_gradients,
+    newton_step,
+    rhs_scale,
 )
 from flowlayers._ops.tiles import (
     LOG2E,
@@ -53,7 +53,7 @@ class Task(NamedTuple):
     ridge: Tensor  # (batch, k, 1)
     first: Tensor  # (batch, k, d), the first direction
     tolerance: float
-    most: int = MOST_STEPS
+    most: int = MAX_ITERATIONS
     hinted: bool = False  # whether that is anything but the preconditioned gradient
 
     def some(self, index: slice) -> "Task":
@@ -121,7 +121,7 @@ class Tiled:
         line: Line | None = None,
     ) -> Tensor:
         """(C + ridge)⁻¹ rhs by conjugate gradients. With a line, C is under the weights a ρ′(u)."""
-        unit = unit_of(rhs)
+        unit = rhs_scale(rhs)
         rhs, parts = rhs / unit, []
         task = Task(mean, rhs, ridge, self.axes.inverse(rhs, ridge), tolerance)
         for span, weights in self._weights(at, log_mass, self.solver_share):
@@ -165,7 +165,7 @@ class Tiled:
         slope, value, done = self.tilt(at, log_mass, task)
         return slope, value - dot(slope, gap.addcmul(ridge, slope, value=-0.5)), done[..., 0]
 
-    def tilt(self, at: Queries, log_mass: Tensor, task: Task) -> Summit:
+    def tilt(self, at: Queries, log_mass: Tensor, task: Task) -> Solution:
         """The solver, on backward KL's objective."""
         offset = dot(
             task.first, (task.mean + task.gap).addcmul_(task.ridge, task.first, value=-0.5)
@@ -177,7 +177,7 @@ class Tiled:
         return (
             parts[0]
             if len(parts) == 1
-            else Summit(*(torch.cat(t, 1) for t in zip(*parts, strict=True)))
+            else Solution(*(torch.cat(t, 1) for t in zip(*parts, strict=True)))
         )
 
     def gradients(
@@ -242,15 +242,15 @@ class Tiled:
         looks = on_host(gap) and tolerance <= TIGHT
         return looks and bool(dot(gap, self.axes.inverse(gap, ridge)).median() > _FAR)
 
-    def _climb(self, tile: Tensor, offset: Tensor | None, task: Task) -> Summit:
+    def _climb(self, tile: Tensor, offset: Tensor | None, task: Task) -> Solution:
         """On a tile of logits with their `offset`; or without one, on a tile of weights."""
         y, (_, gap, _, first, tolerance, most, hinted) = self.rows.points, task
-        surface: Surface = (
+        surface: Objective = (
             Covariance(tile, y, self.axes, task)
             if offset is None
             else Tilted(tile, y, self.axes, offset, task)
         )
-        return climb(surface, gap, first, tolerance, most, hinted=hinted)
+        return conjugate_gradients(surface, gap, first, tolerance, most, warm_start=hinted)
 
     def _logits(self, at: Queries) -> Iterator[tuple[slice, Tensor]]:
         """Tiles of log₂ a, but for a constant at each query. Each may overwrite the last."""
@@ -352,13 +352,13 @@ class Tilted:
     def precondition(self, gradient: Tensor) -> Tensor:
         return self.axes.inverse(gradient, self.ridge)
 
-    def along(self, direction: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    def line_search(self, direction: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         if not self.begun:
             return torch.ones_like(slope), torch.ones_like(slope)
         self.rise = rise = torch.bmm(direction, self.y.mT).sub_(dot(self.mean, direction))
         self.slope, self.bend = slope, self.ridge * dot(direction, direction)
         variance = self.weights.mul_(rise).mul_(rise).sum(-1, keepdim=True) / self.mass
-        length = newtons_step(slope, variance + self.bend)
+        length = newton_step(slope, variance + self.bend)
         strain = rise.amax(-1, keepdim=True) * (length / GROWTH)  # as if that row had all the mass
         if on_host(strain) and not strain.amax() > 1:
             return length, strain

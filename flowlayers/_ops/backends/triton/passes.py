@@ -15,7 +15,7 @@ from flowlayers._ops.backends.triton.launch import Shape, launch, padded
 from flowlayers._ops.backends.triton.trial import trial_results
 from flowlayers._ops.backends.triton.variants import CLIMB, NARROW, SOFTMAX, WIDTHS
 from flowlayers._ops.pairs import Cotangent, Gradients, Line, Queries, Rows, dot
-from flowlayers._ops.solver import Summit, solved, unit_of
+from flowlayers._ops.solver import Solution, rhs_scale, solve_linear
 from flowlayers._ops.tiles import Softened, Sums
 
 _LINKS = {
@@ -66,7 +66,7 @@ class Triton(Tiled):
         )
         return variant if works else ()
 
-    def _search(self, task: Task, width: int) -> tuple[list[Any], Summit]:
+    def _search(self, task: Task, width: int) -> tuple[list[Any], Solution]:
         """The arguments that a solver's kernel ends with, and the results among them."""
         (batch, k, d), empty = task.gap.shape, task.gap.new_empty
         mean, gap, first = (padded(t, width) for t in (task.mean, task.gap, task.first))
@@ -77,7 +77,7 @@ class Triton(Tiled):
         found = empty(batch, k, width), empty(batch, k, 1), empty(batch, k, 1, dtype=torch.bool)
         options = float(task.tolerance), task.most, +task.hinted
         arguments = [mean, gap, task.ridge, first, *axes, r, *options, *scratch, *found]
-        return arguments, Summit(found[0][..., :d], *found[1:])
+        return arguments, Solution(found[0][..., :d], *found[1:])
 
 
 class Stored(Triton):
@@ -93,7 +93,7 @@ class Stored(Triton):
         launch(SOFTMAX, -(-batch * k // tall), tile, batch * k, m, *result)
         return result
 
-    def _climb(self, tile: Tensor, offset: Tensor | None, task: Task) -> Summit:
+    def _climb(self, tile: Tensor, offset: Tensor | None, task: Task) -> Solution:
         if not self._variant("fit", tile):
             return super()._climb(tile, offset, task)
         (batch, k, m), (chunk, tall, _), y = tile.shape, CLIMB.constants, self._points
@@ -161,7 +161,7 @@ class Streamed(Triton):
         if shape.constants[0] in NARROW:
             return self._newton(shape, at, mean, rhs, ridge, tolerance, 1)[0]
         if line is None:
-            rhs = rhs / (unit := unit_of(rhs))
+            rhs = rhs / (unit := rhs_scale(rhs))
             task = Task(mean, rhs, ridge, self.axes.inverse(rhs, ridge), tolerance)
             return self._searched(shape, at, log_mass, task).point * unit
         flat = torch.zeros_like(rhs), torch.ones_like(ridge)
@@ -171,7 +171,9 @@ class Streamed(Triton):
             image, total = self._linked_pass(shape, at, line, v, -dot(mean, v), 1)
             return (image.addcmul(total, mean, value=-1) / mass).addcmul_(ridge, v)
 
-        return solved(product, rhs, tolerance, precondition=lambda g: self.axes.inverse(g, ridge))
+        return solve_linear(
+            product, rhs, tolerance, precondition=lambda g: self.axes.inverse(g, ridge)
+        )
 
     def exponential_fit(
         self,
@@ -187,7 +189,7 @@ class Streamed(Triton):
             return self._newton(variant[0], at, mean, gap, ridge, tolerance, 0)
         return super().exponential_fit(at, log_mass, mean, gap, ridge, tolerance)
 
-    def tilt(self, at: Queries, log_mass: Tensor, task: Task) -> Summit:
+    def tilt(self, at: Queries, log_mass: Tensor, task: Task) -> Solution:
         variant = self._variant("fit", at.points)
         return (
             self._searched(variant[0], at, log_mass, task)
@@ -254,7 +256,7 @@ class Streamed(Triton):
         self._launch(shape, at, *given, slope, intercept, converged)
         return slope[..., :d], intercept, converged
 
-    def _searched(self, shape: Shape, at: Queries, log_mass: Tensor, task: Task) -> Summit:
+    def _searched(self, shape: Shape, at: Queries, log_mass: Tensor, task: Task) -> Solution:
         arguments, summit = self._search(task, shape.constants[0])
         self._launch(shape, at, log_mass, *arguments)
         return summit

@@ -21,7 +21,7 @@ from flowlayers._ops.backends.triton.common import (
     store_cells,
 )
 
-STEEP, STRAIGHT = tl.constexpr(solver.STEEP), tl.constexpr(solver.STRAIGHT)
+STEEP, STRAIGHT = tl.constexpr(solver.RESTART), tl.constexpr(solver.TINY_STEP)
 FASTEST, SLOWEST = (tl.constexpr(rate) for rate in solver.RATES)
 MOST_AXES = tl.constexpr(axes.MOST_AXES)
 
