@@ -1,7 +1,7 @@
 """The input contract: what a sample may be, checked once and brought to one layout."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -22,7 +22,8 @@ class Samples:
     Args:
         points: (n, d), or (batch, n, d) for independent problems.
         weights: (n,) or (batch, n); relative, so their scale does not matter. A row of weight 0
-            is padding: it may hold NaN, it affects nothing, and it does not move.
+            is padding: it may hold NaN, it affects nothing, and it does not move. Integer
+            weights must be passed by name, as all that follows must.
         labels: integers (n,) or class probabilities (n, classes), with or without the batch
             dimension. Each class is a problem of its own: only equal labels interact.
         context: continuous conditions (n, k), with or without the batch dimension, for
@@ -37,7 +38,6 @@ class Samples:
     """
 
     points: Tensor
-    _: KW_ONLY  # Labels in the place of weights would turn class 0 into padding.
     weights: Tensor | None = None
     labels: Tensor | None = None
     context: Tensor | None = None
@@ -46,13 +46,15 @@ class Samples:
     def __init__(
         self,
         points: Tensor,
-        *,
+        *unnamed: Tensor | None,
         weights: Tensor | None = None,
         labels: Tensor | None = None,
         context: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> None:
         _require_tensor("points", points)
+        if unnamed:
+            weights = _unnamed_weights(unnamed, weights)
         if weights is not None:
             _check_weights(weights, points)
         if labels is not None:
@@ -439,6 +441,23 @@ def _check_batch_rows(name: str, sample: Samples, rows: torch.Size) -> None:
                 f"{rows[1]} rows; got {tuple(part.shape)} for points of shape "
                 f"{tuple(sample.points.shape)}."
             )
+
+
+def _unnamed_weights(unnamed: tuple[Any, ...], named: Tensor | None) -> Tensor | None:
+    """Labels in the place of weights would turn class 0 into padding, so integers are refused."""
+    if len(unnamed) > 1 or named is not None:
+        raise TypeError(
+            "fl.Samples takes only points and weights by position. Name the others: labels=..., "
+            "context=... or groups=...."
+        )
+    (weights,) = unnamed
+    is_tensor = isinstance(weights, Tensor)
+    if is_tensor and not weights.is_floating_point() and weights.dtype != torch.bool:
+        raise TypeError(
+            "The second argument of fl.Samples holds weights, but these are integers. If they are "
+            "classes, pass them as labels=...; if they are counts, as weights=...."
+        )
+    return weights
 
 
 def _check_weights(weights: Tensor, points: Tensor) -> None:

@@ -48,8 +48,11 @@ def test_whatever_cannot_honour_a_context_says_so(call):
 
 def test_labels_in_the_place_of_weights_and_conditions_in_the_place_of_labels_are_refused():
     classes = torch.arange(6) % 2
-    with pytest.raises(TypeError, match="positional"):
+    with pytest.raises(TypeError, match="labels=.*weights="):
         fl.Samples(X, classes)
+    with pytest.raises(TypeError, match="by position"):
+        fl.Samples(X, None, classes)
+    assert fl.Samples(X, classes / 2).weights.sum() == 1.5
     with pytest.raises(ValueError, match="context="):
         fl.Samples(X, labels=C[:, :1].exp())
     assert fl.Samples(X, weights=classes, labels=torch.ones(6, 1)).weights is classes
