@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import noise_like, running_shares
+from flowlayers._base.devices import running_shares
 from flowlayers._base.samples import Cloud
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -23,7 +23,7 @@ def row_numbers(points: Tensor) -> Tensor:
 
 
 def scrambled(places: Tensor) -> Tensor:
-    """An order of rows that depends on their integer `places` alone, and follows no pattern."""
+    """A pseudo-random order of rows from a hash of their integer `places`. It has no state."""
     keys = places * 48271 % _PRIME
     for _ in range(2):
         keys = (keys * keys + 12345) % _PRIME
@@ -31,8 +31,9 @@ def scrambled(places: Tensor) -> Tensor:
 
 
 def shuffled_by(keys: Tensor, seed: int = 0) -> Tensor:
-    """A random order of rows that follows their `keys`, (n,), and not the order they came in."""
-    return keys.argsort(stable=True)[noise_like(keys.float(), seed).argsort()]
+    """`scrambled` by the ranks of the rows' `keys`, (n,), so blind to the order they came in."""
+    places = torch.arange(len(keys), device=keys.device) + seed * len(keys) % _PRIME
+    return keys.argsort(stable=True)[scrambled(places)]
 
 
 def picked(cloud: Cloud, index: Tensor) -> Cloud:
@@ -44,7 +45,7 @@ def subset(cloud: Cloud, size: int, *, draw: int = 0) -> tuple[Cloud, Tensor]:
     """At most `size` rows, with their indices (batch, size). Labels are dropped.
 
     Rows are taken at even steps of weight along their distance from the mean. So the
-    choice needs no random state, and ignores row order, padding, shifts, turns and units.
+    choice needs no random state, and ignores row order, padding, shifts, rotations and units.
     Each `draw` starts those steps elsewhere. A sample that is small enough is kept whole.
     """
     batch, n, _ = cloud.points.shape
