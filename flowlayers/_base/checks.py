@@ -1,10 +1,16 @@
-"""Checks on options, made when an object is built."""
+"""Checks on options and on the size of a call, made before any work is done."""
 
 import math
 from collections.abc import Collection
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
+
+import torch
+
+# Pairs of a query and a row in one exact call: 50,000 rows a side on a CPU, 500,000 on a GPU.
+MOST_PAIRS_ON_CPU = 5 * 10**9
+MOST_PAIRS_ON_GPU = 5 * 10**11
 
 
 def one_of(name: str, value: Any, allowed: Collection[str], *, also: str = "") -> str:
@@ -32,3 +38,20 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+
+def require_few_pairs(
+    what: str, queries: int, rows: int, device: torch.device, way_out: str = ""
+) -> None:
+    """Refuse an exact call that pairs so many `queries` with the `rows` of both samples.
+
+    `what` is the subject of the error's first sentence, and `way_out` comes before the usual ones.
+    """
+    limit = MOST_PAIRS_ON_CPU if device.type == "cpu" else MOST_PAIRS_ON_GPU
+    if queries * rows > limit:
+        raise ValueError(
+            f"{what} would compare {queries:,} points with {rows:,} rows, and an exact call on "
+            f"this device is limited to {limit:.0e} pairs. {way_out}{' ' if way_out else ''}Give "
+            "an estimator subset=2048, which lifts the limit, or use fl.LandmarkField, whose time "
+            "is linear in the rows."
+        )

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flowlayers._base.checks import positive
+from flowlayers._base.checks import positive, require_few_pairs
 from flowlayers._base.classes import ClassBatch, geometric_mean, is_masked, split_classes
 from flowlayers._base.devices import readable
 from flowlayers._base.groups import Group, split
@@ -59,6 +59,17 @@ def classes_of(estimator: LocalEstimator, problem: Problem, draw: int = 0) -> li
     if estimator.subset is not None:
         refuse_masks(batches, "subset")
     return [b._replace(problem=subsampled(estimator, b.problem, draw)) for b in batches]
+
+
+def require_affordable(estimator: LocalEstimator, batches: list[ClassBatch]) -> None:
+    """Refuse a field over too many pairs within a class, unless a `subset` was asked for."""
+    if estimator.subset is not None:
+        return
+    for batch in batches:
+        particles, target, queries = (cloud.points for cloud in batch.problem)
+        rows = particles.shape[1] + (0 if estimator.takes_scores else target.shape[1])
+        way_out = "For a density, use fewer particles." if estimator.takes_scores else ""
+        require_few_pairs(type(estimator).__name__, queries.shape[1], rows, queries.device, way_out)
 
 
 def subsampled(estimator: LocalEstimator, problem: Problem, draw: int = 0) -> Problem:

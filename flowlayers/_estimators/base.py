@@ -15,7 +15,7 @@ from flowlayers._base.notices import once
 from flowlayers._base.samples import NotFinite, Samples, as_samples
 from flowlayers._base.state import VersionedModule
 from flowlayers._base.syncs import all_finite, checksum, read_scalars, tainted
-from flowlayers._estimators.bandwidth import check_length
+from flowlayers._estimators.bandwidth import check_length, require_affordable
 from flowlayers._estimators.cross_validation import CrossValidation
 from flowlayers._estimators.fitting import (
     bandwidth_of,
@@ -101,6 +101,7 @@ def _estimate(estimator: Estimator, particles: Any, target: Any, at: Any) -> Est
         check = callable(estimator.bandwidth)
         problem, log_p = problem_of(estimator, particles, target, at, check=check)
         batches = classes_of(estimator, problem)
+        require_affordable(estimator, batches)
         bandwidth = bandwidth_of(estimator, problem, batches)
         field = field_of(estimator, problem, batches, bandwidth, Request())
         sources = problem.tensors()
