@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import matmul, widened
+from flowlayers._base import linalg
+from flowlayers._base.devices import matmul
 from flowlayers._base.samples import Cloud
 from flowlayers._base.whitening import WIDEST_COVARIANCE, correlation
 
@@ -29,22 +30,35 @@ class Affine(NamedTuple):
         return self.end + matmul(offsets, self.matrix)
 
 
-class Moments(NamedTuple):
-    """A sample's first two moments. The last three are widened."""
+class _Standardised(NamedTuple):
+    """A sample in its own standard units. All but the mean is `linalg.precise`."""
 
     mean: Tensor  # (batch, 1, d)
-    deviation: Tensor  # (batch, 1, d), unbiased; 0 in a constant column
-    rows: Tensor  # (batch, n, d), standardised
-    share: Tensor  # (batch, 1, 1): Σ weight², one over the effective number of rows
+    std: Tensor  # (batch, 1, d), unbiased; 0 in a constant column
+    rows: Tensor  # (batch, n, d)
+    weights: Tensor  # (batch, n, 1)
+
+    def size(self) -> Tensor:
+        """The effective number of rows, 1 / Σ weight²: (batch, 1, 1)."""
+        return 1 / self.weights.square().sum(1, keepdim=True)
+
+    def average(self, values: Tensor) -> Tensor:
+        """The weighted mean over rows: (batch, n, k) to (batch, 1, k)."""
+        return (self.weights * values).sum(1, keepdim=True)
+
+    def covariance_root(self) -> Tensor:
+        """R, (batch, n, d), such that Rᵀ R is the unbiased covariance."""
+        roots = _positive(self.weights, 1).sqrt() * (self.weights > 0)
+        return self.rows * self.std * roots
 
 
 def affine_map(source: Cloud, target: Cloud, *, nearby: bool = False) -> Affine:
     """The optimal transport between the two samples' Gaussians (the Bures map).
 
-    It moves the rows least in the coordinates given. Means and deviations match exactly.
+    It moves the rows least in the coordinates given. Means and standard deviations match exactly.
     Correlations match as far as the rows can tell them apart: where they differ by no more than
     sampling noise, or the rows are fewer than the columns, each column is only shifted and scaled.
-    Weights count and labels do not. It reads no values, and is differentiable any number of times.
+    Weights count and labels do not. It has no host sync, and is differentiable any number of times.
 
     For samples whose moments are `nearby` already, the root (Q⁻¹P)^½ of their covariances gives way
     to its Padé approximation (3Q + P)⁻¹(Q + 3P), which is cheaper and leaves thin directions alone.
@@ -53,102 +67,129 @@ def affine_map(source: Cloud, target: Cloud, *, nearby: bool = False) -> Affine:
     if d == 1 or d > WIDEST_COVARIANCE or (min(n, target.points.shape[1]) <= d and not nearby):
         return column_map(source, target)
 
-    ours, theirs = _moments(source), _moments(target)
-    dtype, varies = source.points.dtype, ours.deviation > 0
-    ours_unit = _positive(ours.deviation, _positive(theirs.deviation, 1))
-    rows = _weighted(source, ours)
+    ours = _standardise(source)
+    theirs = _standardise(target)
+    root = ours.covariance_root()
     if nearby:
-        matrix = _pade(rows, _weighted(target, theirs))
+        matrix = _pade(root, theirs.covariance_root())
     else:
-        first, second = _shrunk(source, ours, target, theirs)
-        unit = _positive(theirs.deviation, ours_unit)
-        matrix = _bures(first * ours_unit * ours_unit.mT, second * unit * unit.mT)
-    reached = (rows @ matrix).square().sum(1, keepdim=True)  # Either leaves the deviations off.
-    scale = torch.where(varies, theirs.deviation / _positive(reached, 1).sqrt(), 1)
-    return Affine(ours.mean, (matrix * scale).to(dtype), theirs.mean)
+        matrix = _bures(*_shrunk_covariances(ours, theirs))
+    # Either matrix leaves the standard deviations a little off.
+    reached = (root @ matrix).square().sum(1, keepdim=True)
+    scale = torch.where(ours.std > 0, theirs.std / _positive(reached, 1).sqrt(), 1)
+    return Affine(ours.mean, linalg.cast_like(matrix * scale, source.points), theirs.mean)
 
 
 def column_map(source: Cloud, target: Cloud) -> Affine:
     """The same with the correlations left alone."""
-    ours, theirs = _moments(source), _moments(target)
-    scale = torch.where(ours.deviation > 0, theirs.deviation / _positive(ours.deviation, 1), 1)
-    return Affine(ours.mean, scale.to(source.points.dtype), theirs.mean)
+    ours = _standardise(source)
+    theirs = _standardise(target)
+    scale = torch.where(ours.std > 0, theirs.std / _positive(ours.std, 1), 1)
+    return Affine(ours.mean, linalg.cast_like(scale, source.points), theirs.mean)
 
 
-def _positive(values: Tensor, otherwise: Tensor | float) -> Tensor:
-    return torch.where(values > 0, values, otherwise)
+def shrink_to_identity(matrix: Tensor, size: Tensor) -> Tensor:
+    """A correlation matrix R from `size` rows, drawn towards I as far as the rows are few.
+
+        (1 − λ) R + λ I,    λ = min(d / size, 1)³ / 8 · det(R)^(1/d)
+
+    The last factor is the typical eigenvalue, which a strong common factor leaves far below 1.
+    """
+    d = matrix.shape[-1]
+    identity = _identity(matrix)
+    scarcity = ((d / size) ** 3).clamp_max(1) / 8
+    invertible = matrix.lerp(identity, (_THIN * scarcity).clamp_min(_LEAST_RIDGE))
+    typical_eigenvalue = (linalg.log_determinant(invertible)[:, None, None] / d).exp()
+    return matrix.lerp(identity, (scarcity * typical_eigenvalue).clamp_min(_LEAST_RIDGE))
 
 
-def _moments(cloud: Cloud) -> Moments:
-    mean, weights = cloud.mean(), widened(cloud.masses())[..., None]
-    offsets, share = widened(cloud.points - mean), weights.square().sum(1, keepdim=True)
+def shrink_to_pooled(
+    first: Tensor, second: Tensor, samples: tuple[_Standardised, _Standardised]
+) -> tuple[Tensor, Tensor]:
+    """The correlation matrices of two `samples`, drawn to their mean S as far as noise parts them.
+
+        T = tr((S⁻¹ (first − second))²)
+        T₀ = Σ over both samples of E[u² − u] / size,    u = zᵀ S⁻¹ z for a standardised row z
+
+    T₀ is the mean of T between like samples. Both matrices go 2 − T / T₀ of the way to S: all of
+    it if T ≤ T₀, and none if T ≥ 2 T₀.
+    """
+    d = first.shape[-1]
+    pooled = (first + second) / 2
+    inverse = linalg.inverse(pooled)
+    difference = inverse @ (first - second)
+    statistic = (difference * difference.mT).sum((1, 2), keepdim=True)
+
+    expected = torch.zeros_like(statistic)
+    for sample in samples:
+        u = ((sample.rows @ inverse) * sample.rows).sum(-1, keepdim=True)
+        u = u * d / sample.average(u).clamp_min(1e-12)
+        expected = expected + sample.average(u.square() - u) / sample.size()
+    # With few rows T saturates. Then only the trace shows a difference: noise has no common sign.
+    from_trace = difference.diagonal(0, -2, -1).sum(-1)[:, None, None].square() / d
+    expected = expected.minimum(statistic - from_trace + 8 * expected / d)
+
+    shrinkage = (2 - statistic / expected.clamp_min(1e-12)).clamp(0, 1)
+    return first.lerp(pooled, shrinkage), second.lerp(pooled, shrinkage)
+
+
+def _shrunk_covariances(ours: _Standardised, theirs: _Standardised) -> tuple[Tensor, Tensor]:
+    size = ours.size().minimum(theirs.size())
+    first = shrink_to_identity(correlation(ours.rows, ours.weights), size)
+    second = shrink_to_identity(correlation(theirs.rows, theirs.weights), size)
+    first, second = shrink_to_pooled(first, second, (ours, theirs))
+    # A column that is constant on one side takes its scale from the other.
+    our_std = _positive(ours.std, _positive(theirs.std, 1))
+    their_std = _positive(theirs.std, our_std)
+    return first * our_std * our_std.mT, second * their_std * their_std.mT
+
+
+def _standardise(cloud: Cloud) -> _Standardised:
+    mean = cloud.mean()
+    weights = linalg.precise(cloud.masses())[..., None]
+    offsets = linalg.precise(cloud.points - mean)
     variance = (weights * offsets.square()).sum(1, keepdim=True)
     unit = _positive(variance, 1).sqrt()
-    deviation = unit * (variance > 0) / (1 - share).clamp_min(1e-6).sqrt()
-    return Moments(mean, deviation, offsets / unit, share)
-
-
-def _weighted(cloud: Cloud, moments: Moments) -> Tensor:
-    """Rows whose products sum to the unbiased covariance."""
-    masses = widened(cloud.masses())[..., None]
-    return moments.rows * moments.deviation * (_positive(masses, 1).sqrt() * (masses > 0))
+    bessel = (1 - weights.square().sum(1, keepdim=True)).clamp_min(1e-6)
+    return _Standardised(mean, unit * (variance > 0) / bessel.sqrt(), offsets / unit, weights)
 
 
 def _pade(ours: Tensor, theirs: Tensor) -> Tensor:
-    """I + 2 (3Q + P + ridge)⁻¹(P − Q), solved among the rows if they are fewer."""
+    """I + 2 (3Q + P + ridge)⁻¹(P − Q), from the `covariance_root`s of Q and P.
+
+    If the rows are fewer than the columns, it is solved among the rows.
+    """
     ridge = 4 * _THIN * theirs.square().sum(1)[..., None] + _LEAST_RIDGE
-    rows, change = torch.cat([ours, theirs], 1), torch.cat([-2 * ours, 2 * theirs], 1)
-    weighted = torch.cat([3 * ours, theirs], 1)
+    rows = torch.cat([ours, theirs], 1)
+    weighted = torch.cat([3 * ours, theirs], 1)  # rowsᵀ weighted = 3Q + P
+    signed = torch.cat([-2 * ours, 2 * theirs], 1)  # rowsᵀ signed = 2 (P − Q)
     if rows.shape[1] < rows.shape[2]:
-        system = _plus_identity(weighted @ (rows.mT / ridge))
-        return _plus_identity(rows.mT / ridge @ torch.linalg.solve_ex(system, change)[0])
-    system = _plus_identity(rows.mT @ weighted / ridge)
-    return _plus_identity(torch.linalg.solve_ex(system, rows.mT @ change / ridge)[0])
-
-
-def _plus_identity(matrix: Tensor) -> Tensor:
-    return matrix + torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-
-
-def _shrunk(source: Cloud, ours: Moments, target: Cloud, theirs: Moments) -> tuple[Tensor, Tensor]:
-    """Both correlation matrices, drawn towards the identity and then towards each other."""
-    d, sides = ours.rows.shape[-1], []
-    identity = torch.eye(d, dtype=ours.rows.dtype, device=ours.rows.device)
-    doubt = ((d * ours.share.maximum(theirs.share)) ** 3).clamp_max(1) / 8
-    for matrix in (correlation(source, ours.rows), correlation(target, theirs.rows)):
-        # The ridge follows the typical eigenvalue, which a strong factor leaves far below 1.
-        mild = matrix.lerp(identity, (_THIN * doubt).clamp_min(_LEAST_RIDGE))
-        typical = (torch.linalg.slogdet(mild)[1][:, None, None] / d).exp()
-        sides.append(matrix.lerp(identity, (doubt * typical).clamp_min(_LEAST_RIDGE)))
-    first, second = sides
-    pooled = (first + second) / 2
-    inverse = torch.linalg.inv_ex(pooled)[0]
-
-    # The squared gap between the two, and what sampling alone would give, in whitened coordinates.
-    gap = inverse @ (first - second)
-    observed = (gap * gap.mT).sum((1, 2), keepdim=True)
-    expected = 0 * observed
-    for cloud, moments in ((source, ours), (target, theirs)):
-        squares = ((moments.rows @ inverse) * moments.rows).sum(-1, keepdim=True)
-        squares = squares * d / cloud.average(squares).clamp_min(1e-12)
-        expected = expected + moments.share * cloud.average(squares.square() - squares)
-    # Noise has no common sign. With few rows the gap saturates, and only this tells it apart.
-    common = gap.diagonal(0, -2, -1).sum(-1)[:, None, None].square() / d
-    expected = expected.minimum(observed - common + 8 * expected / d)
-    noise = (2 - observed / expected.clamp_min(1e-12)).clamp(0, 1)
-    return first.lerp(pooled, noise), second.lerp(pooled, noise)
+        system = weighted @ (rows.mT / ridge)
+        change = rows.mT / ridge @ linalg.solve(system + _identity(system), signed)
+    else:
+        system = rows.mT @ weighted / ridge
+        change = linalg.solve(system + _identity(system), rows.mT @ signed / ridge)
+    return change + _identity(change)
 
 
 def _bures(first: Tensor, second: Tensor) -> Tensor:
     """The positive definite A with A · first · A = second.
 
     It is a block of the sign of [[0, second], [first, 0]]. Unlike an eigendecomposition, Newton's
-    iteration for that makes no device wait, and has a gradient where eigenvalues repeat.
+    iteration for that has no host sync, and has a gradient where eigenvalues repeat.
     """
     pair = torch.stack([second, first])
     for _ in range(_ITERATIONS):
-        inverse = torch.linalg.inv_ex(pair)[0].flip(0)
+        inverse = linalg.inverse(pair).flip(0)
         sizes = [m.detach().prod(0).sum((1, 2), keepdim=True).abs() for m in (inverse, pair)]
         balance = (sizes[0] / sizes[1]) ** 0.25
         pair = (pair * balance + inverse / balance) / 2
     return pair[0]
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def _positive(values: Tensor, otherwise: Tensor | float) -> Tensor:
+    return torch.where(values > 0, values, otherwise)

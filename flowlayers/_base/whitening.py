@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from flowlayers._base import linalg
 from flowlayers._base.devices import matmul, widened
 from flowlayers._base.samples import Cloud
 
@@ -25,8 +26,7 @@ class Whitening(NamedTuple):
         z = (points - self.mean) / self.scale
         if self.factor is None:
             return z
-        solved = torch.linalg.solve_triangular(self.factor.mT, widened(z), upper=True, left=False)
-        return solved.to(z.dtype)
+        return linalg.solve_triangular(self.factor.mT, z, upper=True, left=False)
 
     def of_gradients(self, gradients: Tensor) -> Tensor:
         """∇_z for ∇_x."""
@@ -39,35 +39,39 @@ class Whitening(NamedTuple):
 
 
 def whitening(cloud: Cloud, shrinkage: float = 0.0) -> Whitening:
-    """Its correlations go this share of the way to 0. Too few rows are whitened by columns."""
-    (_, n, d), mean, scale = cloud.points.shape, cloud.mean(), cloud.units()
+    """Its correlations go this part of the way to 0. Too few rows are whitened by columns."""
+    _, n, d = cloud.points.shape
+    mean = cloud.mean()
+    scale = cloud.units()
     if d > WIDEST_COVARIANCE or (n <= 2 * d and not shrinkage):
         return Whitening(mean, scale)
-    matrix = correlation(cloud, widened((cloud.points - mean) / scale))
+    standardised = linalg.precise((cloud.points - mean) / scale)
+    matrix = correlation(standardised, linalg.precise(cloud.masses())[..., None])
     identity = torch.eye(d, dtype=matrix.dtype, device=matrix.device)
     matrix = matrix.lerp(identity, max(shrinkage, 16 * d * torch.finfo(scale.dtype).eps))
-    return Whitening(mean, scale, torch.linalg.cholesky_ex(matrix)[0])
+    return Whitening(mean, scale, linalg.cast_like(linalg.cholesky(matrix), widened(scale)))
 
 
-def correlation(cloud: Cloud, standardised: Tensor) -> Tensor:
-    """(batch, d, d), with 1 on the diagonal for a constant column too."""
-    products = standardised.mT @ (standardised * cloud.masses()[..., None])
+def correlation(standardised: Tensor, weights: Tensor) -> Tensor:
+    """Of rows (batch, n, d) with weights (batch, n, 1). It has 1 on the diagonal, constant columns too."""
+    products = standardised.mT @ (standardised * weights)
     return products + torch.diag_embed(1 - products.diagonal(0, -2, -1))
 
 
 def principal_axes(rows: Tensor, most: int = WIDEST_COVARIANCE) -> tuple[Tensor, Tensor]:
     """The eigenvalues of rowsᵀ rows, falling, and their axes (d, r). Flat axes are left out.
 
-    Only the smaller of the two Gram matrices is formed. It reads the device.
+    Only the smaller of the two Gram matrices is formed. It syncs the host.
     """
-    wide = widened(rows)
+    precise = linalg.precise(rows)
     few = len(rows) < rows.shape[1]
-    values, axes = (
-        t.flip(-1) for t in torch.linalg.eigh(wide @ wide.mT if few else wide.mT @ wide)
-    )
-    rank = min(int((values > _FLAT**2 * values[0].clamp_min(0)).sum()), most)
-    values, axes = values[:rank], axes[:, :rank]
-    return values.to(rows), (wide.mT @ axes / values.sqrt() if few else axes).to(rows)
+    values, vectors = linalg.eigh(precise @ precise.mT if few else precise.mT @ precise)
+    rank = min(int((values > _FLAT**2 * values[-1].clamp_min(0)).sum()), most)
+    values = values.flip(-1)[:rank]
+    axes = vectors.flip(-1)[:, :rank]
+    if few:
+        axes = precise.mT @ axes / values.sqrt()
+    return linalg.cast_like(values, rows), linalg.cast_like(axes, rows)
 
 
 def column_units(deviations: Tensor) -> list[Tensor]:
