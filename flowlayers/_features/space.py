@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from flowlayers._base import linalg
 from flowlayers._base.autodiff import vjp
 from flowlayers._base.checks import count
 from flowlayers._base.densities import is_density
 from flowlayers._base.devices import (
     exact,
-    matmul,
     noise_like,
     readable,
     result_dtype,
@@ -39,6 +39,7 @@ from flowlayers._ops.neighbours import weighted_median
 from flowlayers._ops.solver import solved
 
 _DAMPING = 0.01  # of the diagonal of J Jᵀ
+_ROUNDING = 1e-12  # of that diagonal in each row, or a very steep row has no Cholesky factor
 _FEW_FEATURES = 32  # Up to here, J is formed: that takes fewer passes than iterating.
 _PROBES = 4  # random directions that estimate the diagonal where it is not
 _ITERATIONS = 16
@@ -100,7 +101,8 @@ class FeatureSpace(VersionedModule):
                 f"refit_every needs a map with a method fit(particles, target), and "
                 f"{type(feature_map).__name__} has none. Add one, or leave refit_every out."
             )
-        self.estimator, self.feature_map = estimator, feature_map
+        self.estimator = estimator
+        self.feature_map = feature_map
         self.refit_every = None if refit_every is None else count("refit_every", refit_every)
 
     def forward(
@@ -194,7 +196,8 @@ class Pullback:
 
     def __init__(self, feature_map: nn.Module, name: str, value: Any) -> None:
         sample = as_samples(name, value)
-        self._map, self._inputs = feature_map, _inputs_of(name, sample)
+        self._map = feature_map
+        self._inputs = _inputs_of(name, sample)
         features, self._transposed = vjp(lambda x: _mapped(feature_map, x), self._inputs)
         self.features = sample.with_points(_require_finite(name, features))
 
@@ -228,12 +231,15 @@ class Pullback:
     def _solve_directly(self, step: Tensor) -> Tensor:
         """(J Jᵀ + damping)⁻¹ step, with one backward pass for each feature."""
         axes = torch.eye(step.shape[-1], dtype=step.dtype, device=step.device)
-        jacobian = torch.stack([self._flat(self._transposed(e.expand_as(step))) for e in axes], -2)
-        gram = matmul(jacobian, jacobian.mT).nan_to_num(0, 0, 0).to(step.dtype)  # `pull` names it
-        scale = self._typical(gram.diagonal(0, -2, -1)).rsqrt()
-        gram = gram * scale[..., None] * scale[..., None, :] + _DAMPING * axes
-        solution = torch.linalg.solve_ex(widened(gram), widened(scale * step)[..., None])[0]
-        return scale * solution[..., 0].to(step.dtype)
+        rows = [self._flat(self._transposed(axis.expand_as(step))) for axis in axes]
+        jacobian = linalg.precise(torch.stack(rows, -2))  # (..., n, features, inputs)
+        gram = (jacobian @ jacobian.mT).nan_to_num(0, 0, 0)  # `pull` names the cause.
+        scale = self._typical(linalg.cast_like(gram.diagonal(0, -2, -1), step)).rsqrt()
+        outer = linalg.precise(scale)[..., None] * linalg.precise(scale)[..., None, :]
+        gram = gram * outer
+        damping = _DAMPING + _ROUNDING * gram.diagonal(0, -2, -1).detach()
+        solution = linalg.solve_positive(gram + damping.diag_embed(), (scale * step)[..., None])
+        return scale * solution[..., 0]
 
     def _solve_iteratively(self, step: Tensor) -> Tensor:
         """The same by conjugate gradients, at a cost that does not grow with the features."""
@@ -248,8 +254,9 @@ class Pullback:
         # Autograd takes a missing second derivative for zero. Then u · Jv is not Jᵀu · v.
         with torch.no_grad():
             u = noise_like(step, _PROBES) * diagonal.rsqrt()
-            first, second = (u * images[0]).sum(-1), self._flat(self._transposed(u) * probes[0])
-            unequal = widened(first - second.sum(-1)).norm() > widened(first).norm() / 4
+            first = (u * images[0]).sum(-1)
+            second = self._flat(self._transposed(u) * probes[0]).sum(-1)
+            unequal = widened(first - second).norm() > widened(first).norm() / 4
         if read_scalars(unequal=unequal)["unequal"]:
             raise ValueError(_NO_SECOND_DERIVATIVE)
 
@@ -278,7 +285,8 @@ class Pullback:
 
 def _inputs_of(name: str, sample: Samples) -> Tensor:
     """The checked points. Padding holds a copy of a real row, at which the map is defined."""
-    points, weights = check_rows_finite(name, sample), sample.weights
+    points = check_rows_finite(name, sample)
+    weights = sample.weights
     if weights is None:
         return points
     batched = points.ndim == 3 and weights.shape[-1] == points.shape[1]
@@ -292,7 +300,7 @@ def _mapped(feature_map: nn.Module, points: Tensor) -> Tensor:
     state = (*feature_map.parameters(), *feature_map.buffers())
     dtype = next((t.dtype for t in state if t.is_floating_point()), points.dtype)
     # Fused attention has no second derivative, which products with J need.
-    with _evaluating(feature_map), sdpa_kernel(SDPBackend.MATH):
+    with _evaluating(feature_map), sdpa_kernel(SDPBackend.MATH), _plain_recurrence(feature_map):
         features = feature_map(points.to(dtype, copy=True))  # It may work in place.
     rows = [points.shape[:1], points.shape[:2]] if points.ndim == 3 else [points.shape[:1]]
     if not isinstance(features, Tensor) or features.shape[:-1] not in rows or not features.numel():
@@ -323,3 +331,21 @@ def _evaluating(module: nn.Module) -> Iterator[None]:
     finally:
         for part, mode in modes.items():
             part.training = mode
+
+
+@contextmanager
+def _plain_recurrence(module: nn.Module) -> Iterator[None]:
+    """cuDNN's recurrent layers have no backward pass in evaluation mode, and no second one ever."""
+    recurrent = any(
+        isinstance(part, nn.RNNBase) or getattr(part, "original_name", "") in ("RNN", "LSTM", "GRU")
+        for part in module.modules()  # A scripted layer keeps only its name.
+    )
+    enabled = torch.backends.cudnn.enabled
+    if not (recurrent and enabled):
+        yield
+        return
+    torch.backends.cudnn.enabled = False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = True
