@@ -53,7 +53,7 @@ def whitening(cloud: Cloud, shrinkage: float = 0.0) -> Whitening:
 
 
 def correlation(standardised: Tensor, weights: Tensor) -> Tensor:
-    """Of rows (batch, n, d) with weights (batch, n, 1). It has 1 on the diagonal, constant columns too."""
+    """Of rows (batch, n, d) with weights (batch, n, 1). A constant column has 1 on the diagonal."""
     products = standardised.mT @ (standardised * weights)
     return products + torch.diag_embed(1 - products.diagonal(0, -2, -1))
 

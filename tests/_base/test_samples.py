@@ -48,7 +48,7 @@ def test_whatever_cannot_honour_a_context_says_so(call):
 
 def test_labels_in_the_place_of_weights_and_conditions_in_the_place_of_labels_are_refused():
     classes = torch.arange(6) % 2
-    with pytest.raises(TypeError, match="labels=.*weights="):
+    with pytest.raises(TypeError, match=r"labels=.*weights="):
         fl.Samples(X, classes)
     with pytest.raises(TypeError, match="by position"):
         fl.Samples(X, None, classes)
