@@ -4,8 +4,6 @@ A row that shapes its own fit is its own nearest neighbour, and the sample shrin
 the generated rows rides along a step that the other half takes.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -16,23 +14,20 @@ from flowlayers._base.subsets import picked, scrambled, subset
 from flowlayers._estimators.bandwidth import length_of
 from flowlayers._estimators.base import Estimator
 from flowlayers._estimators.fitting import bandwidth_of, groups_of
-from flowlayers._estimators.from_density import SVGD
-from flowlayers._flows.density.step import annealed_bandwidth, step_to_density
 from flowlayers._flows.options import is_auto
 from flowlayers._flows.sample.step import step_to_sample
-from flowlayers._loss.moments import RIDGE, moment_field, ridge_moments
+from flowlayers._loss.moments import moment_field
 from flowlayers._loss.pairing import facing, in_order, pairing_of
-from flowlayers._ops.matmul import cross_moment_product
 from flowlayers._ops.neighbours import median_square_distance
 
 _SCALES = (0.8, 0.4, 0.2)  # "auto" averages these multiples of the median rule between the sides
 _MEDIAN_ROWS = 64
 _MOMENTS = 1.5  # times their share in the default field
 _GOLDEN = (5**0.5 - 1) / 2
-_HALVES = (slice(0, None, 2), slice(1, None, 2))
+HALVES = (slice(0, None, 2), slice(1, None, 2))
 
 
-def towards_sample(
+def estimated_field(
     estimator: Estimator, generated: Cloud, target: Cloud, call: int, ranks: Ranks
 ) -> Tensor:
     """Half of: the step from generated rows to as many target rows, less the step back.
@@ -42,25 +37,28 @@ def towards_sample(
     """
     if estimator.takes_scores:
         scores_at(Samples(target.points), generated.points)  # says what it takes instead
-    m, hard = target.points.shape[1], _has_classes(generated) and _has_classes(target)
+    m, hard = target.points.shape[1], has_classes(generated) and has_classes(target)
     plain = [c if hard else c._replace(labels=None) for c in (generated, target)]
     masses = pairing_of(plain[0], plain[1], 0).masses
-    order, their_order = _mixed(plain[0], masses[:, m:]), _mixed(plain[1], masses[:, :m])
+    order, their_order = mixed(plain[0], masses[:, m:]), mixed(plain[1], masses[:, :m])
     weights = masses[:, m:].gather(1, order)
     place = (call + 1) * _GOLDEN % 1
     chosen = their_order.gather(1, facing(weights, masses[:, :m].gather(1, their_order), place))
     # With few target rows, one would come twice in a half. Then both sides lose a row.
     fresh = torch.cat([torch.ones_like(chosen[:, :2]).bool(), chosen[:, 2:] != chosen[:, :-2]], 1)
-    ours, theirs = _rows(generated, order, weights * fresh), _rows(target, chosen, weights * fresh)
+    ours, theirs = (
+        weighed_rows(generated, order, weights * fresh),
+        weighed_rows(target, chosen, weights * fresh),
+    )
 
     bandwidth, copies, field = None, 1, torch.zeros_like(ours.points)
     if is_auto(estimator):
         sides = (subset(cloud, _MEDIAN_ROWS)[0] for cloud in (generated, target))
         median, copies = length_of(median_square_distance(*sides)), len(_SCALES)
         bandwidth = torch.cat([scale * median for scale in _SCALES])
-    for half, other in _both_ways(ours):
-        first, second = (_copies(cloud.rows(other), copies) for cloud in (ours, theirs))
-        riders = _copies(ours._replace(weights=weights).rows(half), copies)
+    for half, other in both_ways(ours):
+        first, second = (tiled(cloud.rows(other), copies) for cloud in (ours, theirs))
+        riders = tiled(ours._replace(weights=weights).rows(half), copies)
         for sign, problem in (
             (1, Problem(first, second, riders)),
             (-1, Problem(second, first, riders)),
@@ -69,92 +67,28 @@ def towards_sample(
             width = bandwidth_of(estimator, problem, groups) if bandwidth is None else bandwidth
             change = step_to_sample(estimator, problem, groups, width, None, True, ranks)[0]
             field[:, half] += sign / 2 * change.unflatten(0, (copies, -1)).mean(0)
-    field = _in_own_order(field, order)
+    field = in_own_order(field, order)
     if is_auto(estimator) and (hard or generated.labels is None):
         # A local step is blind to target rows that no generated row is near.
         field += _MOMENTS * moment_field(*plain)
     return field * (masses[:, m:, None] > 0)
 
 
-def towards_density(
-    estimator: Estimator | None, generated: Cloud, target: Any, ranks: Ranks
-) -> tuple[Tensor, Tensor]:
-    """The field, and the value that `_stein_discrepancy` gives."""
-    plain = generated if _has_classes(generated) else generated._replace(labels=None)
-    order = _mixed(plain, generated.masses())
-    ours = _rows(generated, order, generated.masses().gather(1, order))
-    # Each rank's log-density may rest on its own mini-batch.
-    scores = ranks.all_reduce(scores_at(target, ours.points)[0])[0] / ranks.size
-    # Euler's step is linear in the scores, so Stein's identity holds. A damped one would widen.
-    variance, stiffness = (
-        cloud.variance().mean(-1, keepdim=True).clamp_min(1e-30)
-        for cloud in (ours, ours._replace(points=scores))
-    )
-    damping = 1 + (variance * stiffness).sqrt()
-    size = torch.where(variance > 1e-30, variance, 1) / damping
-    fitter, field = SVGD() if estimator is None else estimator, torch.zeros_like(ours.points)
-    for half, other in _both_ways(ours):
-        riders, particles, known = (
-            _copies(ours.rows(half)),
-            _copies(ours.rows(other)),
-            scores[:, other],
-        )
-        problem = Problem(particles, particles._replace(points=known), riders)
-        groups = groups_of(fitter, problem)
-        width = (annealed_bandwidth if is_auto(fitter) else bandwidth_of)(
-            fitter, problem, groups, 1.0
-        )
-        field[:, half] = step_to_density(
-            fitter, problem, groups, width, 2 * size[:, 0, 0], False, ranks
-        )[0]
-        if estimator is None:
-            field[:, half] += _stein_moments(riders, particles, known, variance) * size
-    return _in_own_order(field, order), _stein_discrepancy(ours, scores)
-
-
-def _stein_moments(riders: Cloud, particles: Cloud, scores: Tensor, variance: Tensor) -> Tensor:
-    """(I + E s zᵀ)(C + λ)⁻¹ x, the counterpart of `moment_field` for the scores s at the rows z."""
-    ours, theirs = (_shares(cloud.masses()) for cloud in (riders, particles))
-    centre = (ours * riders.points).sum(1, keepdim=True)
-    x, ridge = riders.points - centre, RIDGE * variance
-    # The identity's part is (x − C (C + λ)⁻¹ x) / λ, so one product serves both.
-    rows, values = torch.cat([particles.points - centre, x], 1), torch.cat([scores, -x / ridge], 1)
-    return x / ridge + ridge_moments(x, ours, ridge, rows, torch.cat([theirs, ours], 1), values)
-
-
-def _shares(masses: Tensor) -> Tensor:
-    return (masses / masses.sum(1, keepdim=True).clamp_min(1e-30))[..., None]
-
-
-def _stein_discrepancy(cloud: Cloud, scores: Tensor) -> Tensor:
-    """(v |E s|² + |E s (x − μ)ᵀ + I|²) / d for the scores s, with v the mean variance: (batch,).
-
-    Both means vanish at the target. Each square is a product of two halves' estimates, so that
-    noise adds nothing to it.
-    """
-    x, d = cloud.points - cloud.mean(), cloud.points.shape[-1]
-    s, t = (scores[:, half] * _shares(cloud.masses()[:, half]) for half in _HALVES)
-    y, z = (x[:, half] for half in _HALVES)
-    means = (s.sum(1) * t.sum(1)).sum(-1) * cloud.variance().mean((1, 2))
-    traces = (s * y).sum((1, 2)) + (t * z).sum((1, 2))
-    return (means + (cross_moment_product(y, z, t) * s).sum((1, 2)) + traces + d) / d
-
-
-def _mixed(cloud: Cloud, masses: Tensor) -> Tensor:
+def mixed(cloud: Cloud, masses: Tensor) -> Tensor:
     """`in_order`, but shuffled within a class: rows that alternate must not fill one half each."""
     shuffle = scrambled((masses > 0).cumsum(1))
     return shuffle.gather(1, in_order(picked(cloud, shuffle), masses.gather(1, shuffle)))
 
 
-def _has_classes(cloud: Cloud) -> bool:
+def has_classes(cloud: Cloud) -> bool:
     return cloud.labels is not None and not cloud.labels.is_floating_point()
 
 
-def _rows(cloud: Cloud, index: Tensor, weights: Tensor) -> Cloud:
+def weighed_rows(cloud: Cloud, index: Tensor, weights: Tensor) -> Cloud:
     return picked(cloud, index)._replace(weights=weights)
 
 
-def _copies(cloud: Cloud, copies: int = 1) -> Cloud:
+def tiled(cloud: Cloud, copies: int = 1) -> Cloud:
     """So many of the batch. A half that is all padding gets weights, since no fit takes none."""
     points, weights, labels = cloud[:3]
     if weights is not None:
@@ -163,10 +97,10 @@ def _copies(cloud: Cloud, copies: int = 1) -> Cloud:
     return Cloud(*(t if t is None else torch.cat([t] * copies) for t in (points, weights, labels)))  # type: ignore[arg-type]
 
 
-def _both_ways(cloud: Cloud) -> tuple[tuple[slice, ...], ...]:
+def both_ways(cloud: Cloud) -> tuple[tuple[slice, ...], ...]:
     """Each half of the rows with the other. A single row has none."""
-    return (_HALVES, _HALVES[::-1]) if cloud.points.shape[1] > 1 else ()
+    return (HALVES, HALVES[::-1]) if cloud.points.shape[1] > 1 else ()
 
 
-def _in_own_order(field: Tensor, order: Tensor) -> Tensor:
+def in_own_order(field: Tensor, order: Tensor) -> Tensor:
     return torch.empty_like(field).scatter_(1, order[..., None].expand_as(field), field)

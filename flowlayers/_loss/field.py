@@ -6,16 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import constants, on_host, traced
-from flowlayers._base.groups import class_sums
+from flowlayers._base.classes import class_sums
+from flowlayers._base.devices import constants, traced
 from flowlayers._base.ranks import ALONE, Ranks
 from flowlayers._base.samples import Cloud
-from flowlayers._base.subsets import take
+from flowlayers._base.subsets import row_numbers, take
 from flowlayers._loss.lengths import nearness, radius_of, steady_masses, typical
 from flowlayers._loss.moments import add_mean_field, add_moment_fields
 from flowlayers._loss.pairing import Pairing, pairing_of
-from flowlayers._loss.twins import distinct, may_repeat
-from flowlayers._ops.attraction import Attracted, Keys
 from flowlayers._ops.backends.choice import attraction_for
 from flowlayers._ops.registry import operation
 
@@ -27,51 +25,42 @@ _CONTEXT_RADIUS = 1.0  # in the target's radii
 _FINEST = 1 / 300  # of the context's radius; float32 products resolve no smaller distance
 
 
-class Drift(NamedTuple):
-    """A field at the generated rows, the value beside it, and what a warning needs."""
+class Result(NamedTuple):
+    """A field at the generated rows, and the value beside it."""
 
     field: Tensor  # (batch, n, d)
     value: Tensor  # (batch,)
-    idle: Tensor  # (batch, n) whether a row lacks a target row or another generated one to meet
-    repeats: Tensor  # (batch,) whether the generated rows share contexts
-    unmatched: Tensor  # (batch,) the target's mass at contexts with no draws, if contexts repeat
 
 
-def default_drift(
+def default_field(
     generated: Cloud, target: Cloud, conditions: int, with_field: bool, backend: str, ranks: Ranks
-) -> Drift:
+) -> Result:
     """For integer labels or none. The last `conditions` columns of both sides are the context.
 
     Without `with_field`, only the value is computed. All `ranks` must hold the same samples.
     """
-    if traced():
+    if traced() and ranks.size == 1:
         return loss_field(generated, target, conditions, with_field, backend)
-    return _drift(generated, target, conditions, with_field, backend, ranks)
+    return _field(generated, target, conditions, with_field, backend, ranks)
 
 
-def _blank(generated: Cloud, _: Cloud, conditions: int, *rest: Any) -> Drift:
-    (batch, n, width), empty = generated.points.shape, generated.points.new_empty
-    idle = empty(batch, n, dtype=torch.bool)
-    return Drift(
-        empty(batch, n, width - conditions), empty(batch), idle, idle.new_empty(batch), empty(batch)
-    )
+def _blank(generated: Cloud, _: Cloud, conditions: int, *rest: Any) -> Result:
+    batch, n, width = generated.points.shape
+    empty = generated.points.new_empty
+    return Result(empty(batch, n, width - conditions), empty(batch))
 
 
 @operation(_blank)
 def loss_field(
     generated: Cloud, target: Cloud, conditions: int, with_field: bool, backend: str
-) -> Drift:
-    """`default_drift` as one operation, so that a compiler has little to trace. It minds twins."""
-    if on_host(generated.points) and not may_repeat(generated):
-        return _drift(generated, target, conditions, with_field, backend, ALONE)
-    rows = distinct(generated, target)
-    drift = _drift(rows.cloud, target, conditions, with_field, backend, ALONE)
-    return drift._replace(field=rows.restored(drift.field), idle=drift.idle.gather(1, rows.places))
+) -> Result:
+    """`default_field` as one operation, so that a compiler has little to trace."""
+    return _field(generated, target, conditions, with_field, backend, ALONE)
 
 
-def _drift(
+def _field(
     generated: Cloud, target: Cloud, conditions: int, with_field: bool, backend: str, ranks: Ranks
-) -> Drift:
+) -> Result:
     pairing = pairing_of(generated, target, conditions)
     m, d = target.points.shape[1], generated.points.shape[-1] - conditions
     masses, pooled = pairing.masses, torch.cat([target.points, generated.points], 1)
@@ -85,9 +74,9 @@ def _drift(
     # The length is measured between each row and the generated row after its partner.
     others = pairing.followers.gather(1, pairing.partners)
     measured, gaps = masses * (others != pairing.partners), take(rows[:, m:], others).sub_(rows)
-    notes, finest = [masses[:, 0] < 0, masses.new_zeros(len(masses))], None
+    finest = None
     if conditions:
-        measured, *notes = _among_twins(rows[..., d:], gaps[..., d:], measured, pairing)
+        measured = _among_twins(rows[..., d:], gaps[..., d:], measured, pairing)
         radius = _CONTEXT_RADIUS * radius_of(pooled[:, :m, :d], target.masses())
         context = _standardised(rows[..., d:], pooled[:, :m, d:], target) * radius[..., None]
         rows, finest = torch.cat([rows[..., :d], context], -1), _FINEST * radius
@@ -95,17 +84,15 @@ def _drift(
     length = length if finest is None else length.maximum(finest)
     length = torch.where(length > 0, length, 1)
 
-    keys = Keys(rows / length[..., None], masses, pairing.partners, labels)
+    keys = Cloud(rows / length[..., None], masses, labels, pairing.partners)
     field, value = _attracted(keys, pairing, d if with_field else 0, backend, ranks)
     idle, value = masses[:, m:] == 0, value * length[:, 0]
     if not with_field:
-        return Drift(torch.zeros_like(rows[:, m:, :d]), value, idle, *notes)
+        return Result(torch.zeros_like(rows[:, m:, :d]), value)
     near = nearness(pooled[..., :d], masses)
     field = add_mean_field(field[..., :d].mul_(length[..., None]), pooled[..., :d], near, pairing)
     add_moment_fields(field, pooled[..., :d], near, pairing, others, measured)
-    return Drift(
-        field if pairing.halves is not None else field.mul_(~idle[..., None]), value, idle, *notes
-    )
+    return Result(field if pairing.halves is not None else field.mul_(~idle[..., None]), value)
 
 
 def _class_means(pooled: Tensor, masses: Tensor, labels: Tensor) -> Tensor:
@@ -122,38 +109,32 @@ def _standardised(context: Tensor, theirs: Tensor, target: Cloud) -> Tensor:
     return torch.where(deviations > 0, context / (deviations * varying.sqrt()), 0)
 
 
-def _among_twins(
-    context: Tensor, gaps: Tensor, measured: Tensor, pairing: Pairing
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The pairs of equal context, if there are any; `Drift.repeats`; and `Drift.unmatched`."""
+def _among_twins(context: Tensor, gaps: Tensor, measured: Tensor, pairing: Pairing) -> Tensor:
+    """The pairs of equal context, if there are any."""
     m = context.shape[1] - pairing.followers.shape[1]
     twins = measured * (gaps == 0).all(-1)
     repeats = twins[:, m:].sum(-1) > 0.25  # Two draws for each context give a half.
-    lacking = (context != take(context[:, m:], pairing.partners)).any(-1)
-    # Contexts that ten or more rows share are classes in all but name, and need no match.
-    few = twins[:, m:].sum(-1) < 0.9
-    unmatched = (pairing.masses * lacking).sum(-1) * (repeats & few)
-    return torch.where(repeats[:, None], twins, measured), repeats, unmatched
+    return torch.where(repeats[:, None], twins, measured)
 
 
 def _attracted(
-    keys: Keys, pairing: Pairing, width: int, backend: str, ranks: Ranks
+    keys: Cloud, pairing: Pairing, width: int, backend: str, ranks: Ranks
 ) -> tuple[Tensor, Tensor]:
     """The target's attraction less the generated rows', and the energy distance.
 
     With a `width` of 0 only the second is found. Each rank takes a share of the keys.
     """
-    k, n = keys.masses.shape[1], pairing.followers.shape[1]
+    k, n = keys.points.shape[1], pairing.followers.shape[1]
     m, span = k - n, ranks.share(k)
 
-    valued = keys._replace(masses=pairing.value_masses).some(pairing.valued)
-    itself = torch.arange(valued.skip.shape[1], device=keys.skip.device).expand_as(valued.skip)
-    ours = valued._replace(skip=itself).some(ranks.share(itself.shape[1]))
-    within = attraction_for(backend, ours.points)(ours, Attracted(*valued[:2], valued.labels))
-    value = -torch.linalg.vecdot(within.distances(), ours.masses)
+    valued = keys._replace(weights=pairing.value_masses).map(lambda t: t[:, pairing.valued])
+    itself = row_numbers(valued.points)
+    ours = valued._replace(groups=itself).rows(ranks.share(itself.shape[1]))
+    within = attraction_for(backend, ours.points)(ours, valued._replace(groups=None))
+    value = -torch.linalg.vecdot(within.distances(), ours.masses())
 
-    generated, ours = keys.some(slice(m, None)), keys.some(span)
-    rows = Attracted(*generated[:2], generated.labels)
+    generated, ours = keys.rows(slice(m, None)), keys.rows(span)
+    rows = generated._replace(groups=None)
     passes = attraction_for(backend, ours.points)(ours, rows, max(m - span.start, 0))
     signed = torch.cat([2 * pairing.value_masses[:, :m], -pairing.value_masses[:, m:]], 1)[:, span]
     if not width:
@@ -161,7 +142,7 @@ def _attracted(
         return rows.points, ranks.all_reduce(value)[0]
     mass, concentration, distance = passes.shares()
     value += torch.linalg.vecdot(distance, signed)
-    concentration = torch.linalg.vecdot(concentration, ours.masses[:, None]) / 2
+    concentration = torch.linalg.vecdot(concentration, ours.masses()[:, None]) / 2
     mass, concentration, value = ranks.all_reduce(mass, concentration, value)
     factors = factors_of(mass, concentration[..., None, None], pairing.target_share, width)
     return ranks.all_reduce(passes.displacement(factors))[0], value

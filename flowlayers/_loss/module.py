@@ -1,51 +1,26 @@
 """`FlowLoss`: its arguments, and the way from what a user passes to a value with a gradient."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import count, one_of
-from flowlayers._base.deferred import checking, raising, tainted, unless
 from flowlayers._base.densities import is_density
-from flowlayers._base.devices import (
-    TRACEABLE,
-    exact,
-    on_host,
-    readable,
-    result_dtype,
-    traced,
-    working_dtype,
-)
-from flowlayers._base.gathering import gather_samples
-from flowlayers._base.notices import once, warn
+from flowlayers._base.devices import TRACEABLE, exact, result_dtype, transformed, working_dtype
+from flowlayers._base.gathering import gather_together
+from flowlayers._base.notices import once
 from flowlayers._base.ranks import ALONE, Ranks
-from flowlayers._base.samples import Cloud, Samples, as_samples, check_cloud, check_pair
+from flowlayers._base.samples import Samples, as_samples
 from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
-from flowlayers._estimators.base import require_finite_result
-from flowlayers._features.space import (
-    FeatureSpace,
-    Pullback,
-    features_of,
-    map_of,
-    refit,
-    target_features,
-    unwrap,
-)
-from flowlayers._loss.draws import draws_like, seed_from
-from flowlayers._loss.estimated import towards_density
-from flowlayers._loss.gradient import with_gradient
+from flowlayers._features.space import FeatureSpace, map_of, refit, unwrap
+from flowlayers._legacy.loss import upgraded_loss
+from flowlayers._loss.density import draws_like, seed_from, towards_density
 from flowlayers._loss.queue import Queue
-from flowlayers._loss.routes import Route
-from flowlayers._loss.twins import may_repeat, mention_views
-from flowlayers._loss.views import Views
+from flowlayers._loss.routes import Route, towards_sample
+from flowlayers._loss.views import Features, features_of_both, without_context
 from flowlayers._ops.backends.choice import BACKENDS
-
-_FIRST_LOOK = 8
-
-
-class _Twins(Exception):
-    """The generated rows turn out to repeat."""
+from flowlayers._ops.registry import operation
 
 
 class FlowLoss(VersionedModule):
@@ -79,13 +54,6 @@ class FlowLoss(VersionedModule):
         True
     """
 
-    # Pickles of format version 1 lack these.
-    normalize, backend = False, "auto"
-    _group: Ranks | bool = True
-    _calls = 0  # in training, of those whose result depends on their number
-    _seed: int | None = None  # of a prior's draws
-    _seen, _expects_twins = 0, False
-
     def __init__(
         self,
         estimator: nn.Module | None = None,
@@ -97,187 +65,176 @@ class FlowLoss(VersionedModule):
         process_group: Any = None,
     ) -> None:
         super().__init__()
-        unwrap(estimator)
-        self.estimator, self.gather, self.normalize = estimator, gather, normalize
+        unwrap(estimator)  # checks its type
+        self.estimator = estimator
+        self.gather = gather
+        self.normalize = normalize
         self.backend = one_of("backend", backend, BACKENDS)
         self.queue = Queue(queue_size) if count("queue_size", queue_size, least=0) else None
         self._group = Ranks.of(True, process_group)
+        self._calls = 0  # in training, of those whose result depends on their number
+        self._seed: int | None = None  # of the draws from a Distribution
 
     def forward(self, generated: Tensor | Samples, target: Any) -> Tensor:
         """A scalar; for a batch of problems, their mean."""
-        plain = self.estimator is None and self.queue is None and not is_density(target)
-        traceable = plain and TRACEABLE and self._ranks.size == 1
-        compiled = torch.compiler.is_compiling() and not traceable
-        loss = self._loss_eagerly if compiled else self._loss
-        try:
-            return loss(generated, target)
-        except _Twins:
-            self._expects_twins = True
-            return loss(generated, target)
-
-    def _has_twins(self, generated: Cloud) -> bool:
-        """One card is not kept waiting: the call goes on, and starts again if there were some."""
-        if self._expects_twins or not readable(generated.points):
-            return self._expects_twins
-        if on_host(generated.points) or self._ranks.size > 1:
-            return bool(may_repeat(generated))
-        unless(~may_repeat(generated), raising(_Twins, ""))
-        return False
-
-    @property
-    def _ranks(self) -> Ranks:
-        group = self._group if isinstance(self._group, Ranks) else Ranks(True)
-        return group if self.gather else ALONE
+        stateless = self.estimator is None and self.queue is None and not is_density(target)
+        if torch.compiler.is_compiling() and not (
+            TRACEABLE and stateless and self._ranks.size == 1
+        ):
+            return self._loss_eagerly(generated, target)
+        return self._loss(generated, target)
 
     def _loss(self, generated: Tensor | Samples, target: Any) -> Tensor:
         given = generated.points if isinstance(generated, Samples) else generated
         device = given.device if isinstance(given, Tensor) else torch.device("cpu")
-        swapped = torch.is_grad_enabled() and _is_trained(target) and not _is_trained(generated)
         autocast = device.type != "meta" and torch.is_autocast_enabled(device.type)
-        with self._ranks.guarded(device) as ranks, once(self._warned), checking():
-            if swapped:
-                warn(
-                    "swapped",
-                    "FlowLoss passes gradients to its first argument alone, but only the second "
-                    "has any. The order is loss(generated, target).",
-                )
-            with exact(device), torch.no_grad():
-                particles, goal, shapes, pullback = self._features(generated, target, ranks)
-                particles, shares = _everyone("generated", particles, ranks)
-                goal = goal if is_density(goal) else _everyone("target", goal, ranks)[0]
-                field, value, cloud = self._field(particles, goal, shapes, ranks)
-                # DDP averages over the ranks what should be summed.
-                gradient = (field * (-ranks.size * cloud.masses())[..., None])[
-                    :, shares[ranks.rank]
-                ]
-                if pullback is not None:
-                    gradient = pullback.pull(gradient.reshape(pullback.features.points.shape))
-            value = value.to(working_dtype(given) if autocast else result_dtype(given))
-            loss = with_gradient(
-                require_finite_result(value), given, require_finite_result(gradient)
-            )
+        swapped = _is_swapped(generated, target)
+        with once(self._warned), exact(device), torch.no_grad():
+            # Until the rows are gathered, one rank can fail alone, and must tell the others.
+            with self._ranks.guarded(device, final_check=False) as ranks:
+                if swapped:
+                    raise ValueError(
+                        "FlowLoss passes gradients to its first argument alone, but only the "
+                        "second has any. The order is loss(generated, target). If that is your "
+                        "order, and you want only the value, pass target.detach()."
+                    )
+                features = self._features(generated, target, ranks)
+                ours, theirs, own_rows = _gathered(features.generated, features.target, ranks)
+            ranks = ranks.unguarded()
+            value, gradient = self._value_and_gradient(ours, theirs, features.shapes, ranks)
+            gradient = gradient[:, own_rows]
+            if ranks.size > 1:  # DDP averages over the ranks what should be summed.
+                gradient = gradient * ranks.size
+            if isinstance(self.estimator, FeatureSpace):
+                with ranks.guarded(device):
+                    gradient = features.pull(gradient)
+
         if self.training and (self.estimator is not None or is_density(target)):
             self._calls += 1
+        value = value.to(working_dtype(given) if autocast else result_dtype(given))
+        loss = given_gradient(value[None], given[None], gradient.reshape(1, *given.shape)).value[0]
         if ranks.size > 1:  # DDP fails on a parameter that gets no gradient at all.
             loss = loss + sum(0 * p.sum() for p in self.parameters() if p.requires_grad)
         return loss
 
     _loss_eagerly = torch.compiler.disable(_loss)
 
-    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        """A loss that counts no calls adds no entry."""
-        super()._save_to_state_dict(state, prefix, keep_vars)
-        if self._calls:
-            numbers = [FORMAT_VERSION, self._calls, -1 if self._seed is None else self._seed]
-            state[prefix + "progress"] = torch.tensor(numbers, device="cpu")
+    @property
+    def _ranks(self) -> Ranks:
+        return self._group if self.gather else ALONE
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if prefix + "progress" in state:
-            version, calls, seed = map(int, state.pop(prefix + "progress").tolist()[:3])
-            check_version({"format_version": version}, "FlowLoss")
-            self._calls, self._seed = calls, None if seed < 0 else seed
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    def _features(
-        self, generated: Any, target: Any, ranks: Ranks
-    ) -> tuple[Samples, Any, list, Pullback | None]:
-        """This rank's rows of both sides as they are compared; the views' shapes; the way back."""
-        ours, space = _detached("generated", generated), unwrap(self.estimator)[0]
-        theirs = target if is_density(target) else _detached("target", target)
-        if space is None:
-            return ours, theirs, [], None
+    def _features(self, generated: Any, target: Any, ranks: Ranks) -> Features:
+        """This rank's rows of both sides, as they are compared."""
+        generated = as_samples("generated", generated, with_context=True).map(torch.detach)
+        if not is_density(target):
+            target = as_samples("target", target, with_context=True).map(torch.detach)
+        space = self.estimator
+        if not isinstance(space, FeatureSpace):
+            return Features(generated, target, [], None)
         if self.training and space.refit_every and self._calls % space.refit_every == 0:
-            self._refit(space, ours, theirs, ranks)
-        views, rows, pullback = Views(map_of(space, is_density(target))), ours.points, None
-        if ranks.size > 1 and not rows.numel():  # It still does its share of each view's work.
-            features_of(views, "generated", rows.new_ones(1, *rows.shape[1:]))
-        else:
-            pullback = Pullback(views, "generated", _without_context(ours))
-            ours = ours.with_points(pullback.features.points)
-        if isinstance(theirs, Samples) and (ranks.size == 1 or theirs.points.numel()):
-            theirs = theirs.with_points(
-                target_features(views, _without_context(theirs), rows).points
-            )
-        return ours, theirs, views.shapes, pullback
+            images = generated.points.ndim > 3
+            sides = without_context(generated), without_context(target)
+            ours, theirs, _ = _gathered(*sides, ranks, images=images)
+            refit(space, ours, theirs, self._ranks)
+            if self.queue is not None:  # Its rows are the features of the earlier map.
+                self.queue.clear()
+        feature_map = map_of(space, is_density(target))
+        return features_of_both(feature_map, generated, target, allow_empty=ranks.size > 1)
 
-    def _draws(self, target: Any, points: Tensor, call: int) -> Tensor | None:
-        seed = seed_from(points) if self._seed is None else self._seed
-        if self.training and readable(points):
-            self._seed = seed
-        return draws_like(target, points, seed + call)
-
-    def _refit(self, space: FeatureSpace, ours: Samples, theirs: Any, ranks: Ranks) -> None:
-        """On the rows of all ranks. The queue's features are then those of another map."""
-        images = ours.points.ndim > 3
-        sides = [
-            side if is_density(side) else _everyone(name, _without_context(side), ranks, images)[0]
-            for name, side in (("generated", ours), ("target", theirs))
-        ]
-        refit(space, sides[0], sides[1], self._ranks)
-        if self.queue is not None:
-            self.queue.clear()
-
-    def _field(
-        self, particles: Samples, target: Any, shapes: list, ranks: Ranks
-    ) -> tuple[Tensor, Tensor, Cloud]:
-        """V at the rows of all ranks, the value, and those rows."""
-        estimator: Any = unwrap(self.estimator)[1]
-        call, queue = self._calls * self.training, self.queue if self.training else None
+    def _value_and_gradient(
+        self, generated: Samples, target: Any, shapes: list[tuple[int, int]], ranks: Ranks
+    ) -> tuple[Tensor, Tensor]:
+        """For the rows of all ranks: a scalar, and (batch, n, d)."""
+        estimator = unwrap(self.estimator)[1]
+        call = self._calls if self.training else 0
+        route = Route(estimator, shapes, self.normalize, self.backend, ranks, call)
         if is_density(target):
             if shapes:
                 raise ValueError(
                     "A density cannot be the target of several views. Pass a sample as the target, "
                     "or let feature_map return one tensor of shape (n, features)."
                 )
-            cloud = check_cloud("generated", _without_context(particles))
-            drawn = None if estimator is not None else self._draws(target, cloud.points, call)
+            drawn = None if estimator is not None else self._draws(target, generated, call)
             if drawn is None:
-                as_samples("generated", particles)  # A flow's step cannot honour a context.
-                field, value = towards_density(estimator, cloud, target, ranks)
-                if self.normalize:
-                    field = field / cloud.variance().sum(-1, keepdim=True).clamp_min(1e-30)
-                return tainted(field / len(field), *cloud), tainted(value, *cloud).mean(), cloud
-            target, queue = particles.with_points(drawn.view(particles.points.shape)), None
-        if estimator is not None:
-            as_samples("generated", particles)
-        generated, goal = check_pair(particles, target)
-        if queue is not None:
-            target = queue.with_batch(target)
-            goal = check_pair(particles, target)[1]
+                return towards_density(generated, target, route)
+            return towards_sample(generated, drawn, route)
+        if self.queue is None or not self.training:
+            return towards_sample(generated, target, route)
+        target = self.queue.with_batch(target)
+        value, gradient = towards_sample(generated, target, route)
+        self.queue.keep(target, value)
+        return value, gradient
 
-        conditions = 0 if particles.context is None else particles.context.shape[-1]
-        if self.training and not traced():
-            # A look makes a card wait, so it gets ever rarer, and a card's first call has none.
-            self._seen += 1
-            if self._seen.bit_count() == 1 and (self._seen > _FIRST_LOOK or on_host(goal.points)):
-                mention_views(generated, goal, conditions)
-        route = Route(estimator, conditions, self.backend, ranks, call, self._has_twins)
-        field, value = route.field(generated, goal, shapes, self.normalize)
-        given = *generated, *goal
-        field, value = tainted(field, *given), tainted(value.expand(len(field)), *given).mean()
-        if queue is not None:
-            queue.keep(target, value)
-        return field, value, generated
+    def _draws(self, target: Any, generated: Samples, call: int) -> Samples | None:
+        seed = seed_from(generated) if self._seed is None else self._seed
+        if self.training:
+            self._seed = seed
+        return draws_like(target, generated, (seed or 0) + call)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgraded_loss(state))
+
+    @property
+    def progress(self) -> Tensor:
+        """The state dict's entry for resuming: the format, the calls in training, and a seed."""
+        seed = -1 if self._seed is None else self._seed
+        return torch.tensor([FORMAT_VERSION, self._calls, seed], device="cpu")
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if self._calls:  # So a loss that counts none can join a model without changing its keys.
+            state[prefix + "progress"] = self.progress
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + "progress" in state:
+            version, calls, seed = map(int, state.pop(prefix + "progress").tolist()[:3])
+            check_version({"format_version": version}, "FlowLoss")
+            self._calls = calls
+            self._seed = None if seed < 0 else seed
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
-def _everyone(
-    name: str, ours: Samples, ranks: Ranks, images: bool = False
-) -> tuple[Samples, list[slice]]:
+def _is_swapped(generated: Any, target: Any) -> bool:
+    """Whether the target takes gradients, and the generated rows do not."""
+    if not torch.is_grad_enabled() or transformed():  # Inside vmap, requires_grad is not reliable.
+        return False
+    ours = getattr(generated, "points", generated)
+    theirs = getattr(target, "points", target)
+    if not (isinstance(ours, Tensor) and isinstance(theirs, Tensor)):
+        return False
+    return theirs.requires_grad and not ours.requires_grad and ours.numel() > 0
+
+
+def _gathered(
+    generated: Samples, target: Any, ranks: Ranks, *, images: bool = False
+) -> tuple[Samples, Any, slice]:
+    """Both sides with the rows of all ranks, and where this rank's generated rows stand."""
     if ranks.size == 1:
-        return ours, [slice(None)]
-    sample, shares = gather_samples(name, ours, ranks, images=images)
-    if sample is None:
-        raise ValueError(f"{name} is empty on every rank. Pass at least one row on some rank.")
-    return sample, shares
+        return generated, target, slice(None)
+    sides: dict[str, Samples | None] = {"generated": generated}
+    if not is_density(target):
+        sides["target"] = target
+    gathered = dict(zip(sides, gather_together(sides, ranks, images=images), strict=True))
+    for name, (sample, _) in gathered.items():
+        if sample is None:
+            raise ValueError(f"{name} is empty on every rank. Pass at least one row on some rank.")
+    ours, shares = gathered["generated"]
+    assert ours is not None
+    theirs = target if is_density(target) else gathered["target"][0]
+    return ours, theirs, shares[ranks.rank]
 
 
-def _detached(name: str, value: Any) -> Samples:
-    return as_samples(name, value, with_context=True).map(torch.detach)
+class _Value(NamedTuple):
+    value: Tensor  # (batch,)
 
 
-def _without_context(sample: Samples) -> Samples:
-    return Samples.unchecked(sample.points, sample.weights, sample.labels)
+def _backward(
+    _: Any, grad: _Value, wanted: set[str], value: Tensor, points: Tensor, gradient: Tensor
+) -> dict[str, Tensor]:
+    return {"points": grad.value.view(-1, *(1,) * (gradient.ndim - 1)) * gradient}
 
 
-def _is_trained(sample: Any) -> bool:
-    return bool(getattr(getattr(sample, "points", sample), "requires_grad", False))
+@operation(lambda value, *_: [value.new_empty(value.shape)], _backward, ("points",))
+def given_gradient(value: Tensor, points: Tensor, gradient: Tensor) -> _Value:
+    """`value`, whose gradient in `points` is `gradient`. A second derivative raises."""
+    return _Value(value)

@@ -6,11 +6,11 @@ Among many directions, one that is lost hardly changes any distance, so no kerne
 import torch
 from torch import Tensor
 
+from flowlayers._base import linalg
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import take
 from flowlayers._loss.lengths import centre_of, drawn_in, nearness
 from flowlayers._loss.pairing import Pairing, pairing_of
-from flowlayers._ops.matmul import inner_products
 
 # The term sets in between these numbers of directions. With fewer it would only add noise.
 _FEW_DIRECTIONS, _MANY_DIRECTIONS = 16, 48
@@ -129,16 +129,14 @@ def ridge_moments(
     roots = weights.sqrt()
     scaled = x * roots
     if x.shape[-1] > x.shape[-2]:
-        inverse = _inverse(inner_products(scaled, scaled), ridge) / roots.clamp_min(1e-30)
-        parts = inner_products(inverse, inner_products(rows, scaled)).mul_(masses.mT)
-        return inner_products(parts, values.mT)
-    inverse = _inverse(inner_products(scaled.mT, scaled.mT), ridge)
-    moments = inner_products((values * masses).mT, rows.mT)
-    return inner_products(x, inner_products(moments, inverse))
+        inverse = _inverse(scaled @ scaled.mT, ridge) / roots.clamp_min(1e-30)
+        return (inverse @ (scaled @ rows.mT)).mul_(masses.mT) @ values
+    return x @ (_inverse(scaled.mT @ scaled, ridge) @ (rows.mT @ (values * masses)))
 
 
 def _inverse(gram: Tensor, ridge: Tensor) -> Tensor:
+    """(gram + ridge)⁻¹. It overwrites `gram`."""
     gram.diagonal(0, -2, -1).add_(ridge[..., 0])
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False)
-    return inner_products(root.mT, root.mT)
+    root = linalg.solve_triangular(linalg.cholesky(gram), identity, upper=False)
+    return root.mT @ root

@@ -4,18 +4,17 @@ A generated row sees the other generated rows of its class. A target row sees al
 so that it sees as many. With equal contexts the partner is a row drawn for the same context.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from flowlayers._base.copies import first_copies
-from flowlayers._base.devices import readable, running_shares, widened
-from flowlayers._base.groups import class_sums
+from flowlayers._base.classes import class_sums
+from flowlayers._base.devices import running_shares, widened
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import scrambled
+from flowlayers._stats.equal_rows import first_copies
 
 # A row's partner is the one that faces this point of its mass, in thousandths. It is the golden
 # section, since equal masses would tie at any simple fraction.
@@ -38,11 +37,10 @@ class Pairing(NamedTuple):
 def pairing_of(generated: Cloud, target: Cloud, conditions: int) -> Pairing:
     """For integer labels or none. The last `conditions` columns are the context."""
     (batch, n, _), m = generated.points.shape, target.points.shape[1]
-    if conditions or any(part is not None for part in (*generated[1:], *target[1:])):
+    if conditions or any(part is not None for part in (*generated[1:3], *target[1:3])):
         return _general(generated, target, conditions)
     like = generated.points
-    keeps = readable(like) and type(like) is Tensor
-    return (_kept_plain if keeps else _plain)(batch, n, m, like.device, like.dtype)
+    return _plain(batch, n, m, like.device, like.dtype)
 
 
 def _plain(batch: int, n: int, m: int, device: torch.device, dtype: torch.dtype) -> Pairing:
@@ -64,9 +62,6 @@ def _plain(batch: int, n: int, m: int, device: torch.device, dtype: torch.dtype)
         chosen,
         halves,
     )
-
-
-_kept_plain = lru_cache(16)(_plain)
 
 
 def _valued(n: int, m: int, like: Tensor) -> tuple[Tensor | slice, Tensor]:

@@ -4,8 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from flowlayers._base.deferred import when_read
-from flowlayers._base.devices import capturing
+from flowlayers._base.devices import capturing, readable
 from flowlayers._base.queue import latest, padded, restored, stored
 from flowlayers._base.samples import Samples
 from flowlayers._base.state import FORMAT_VERSION, check_version, sealed, unsealed
@@ -29,7 +28,7 @@ class Queue(nn.Module):
     def keep(self, rows: Samples, value: Tensor) -> None:
         """Take what `with_batch` gave, unless the loss's `value` shows that the batch was bad."""
         if not capturing():
-            return when_read(value, lambda _: self._hold(rows))
+            return self._hold(rows) if readable(value) else None
         self.rows = self._graphed()
         for name, old in vars(self.rows).items():  # A replay finds the memory, and runs no Python.
             if old is not None:
@@ -40,7 +39,7 @@ class Queue(nn.Module):
         self.rows = self._padded = None
 
     def _hold(self, rows: Samples) -> None:
-        """A graph needs all its memory beforehand, so a card's queue is also kept padded."""
+        """A graph needs all its memory beforehand, so a GPU's queue is also kept padded."""
         self.rows = self._padded = rows
         dim = rows.points.ndim - 2
         if (missing := self.size - rows.points.shape[dim]) > 0:

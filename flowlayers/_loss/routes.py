@@ -1,143 +1,175 @@
-"""From two checked samples to the loss's field and value, by whichever route they need."""
+"""From two samples to the loss's value and gradient, by whichever route they need."""
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from flowlayers._base.deferred import unless
-from flowlayers._base.devices import readable, traced
-from flowlayers._base.groups import merge, split
+from flowlayers._base.classes import class_sums, merge_classes, split_classes
+from flowlayers._base.devices import on_host, traced
 from flowlayers._base.notices import warn
 from flowlayers._base.ranks import Ranks
-from flowlayers._base.samples import Cloud, Problem
-from flowlayers._estimators.base import Estimator
-from flowlayers._loss.estimated import towards_sample
-from flowlayers._loss.field import Drift, default_drift
+from flowlayers._base.samples import Cloud, Problem, Samples, as_pair, as_samples, require_valid
+from flowlayers._base.syncs import checksum, read_scalars, tainted
+from flowlayers._estimators.base import Estimator, require_finite_result
+from flowlayers._loss.duplicates import distinct, may_repeat
+from flowlayers._loss.estimated import estimated_field
+from flowlayers._loss.field import Result, default_field
 from flowlayers._loss.pairing import with_even_contexts
-from flowlayers._loss.soft import soft_drift
-from flowlayers._loss.twins import distinct, mention_shared_noise
+from flowlayers._loss.soft import soft_field
 from flowlayers._loss.views import by_width, places_of, units_of
 
 _FEW_MEMBERSHIPS = 4  # Up to here, a problem for each class costs no more than columns do.
-_FEW_CONDITIONS = 10  # One draw for each context has been seen to serve for this many.
-_ONE_DRAW = (
-    "There is one generated row for each context, and with so many conditions the others may be "
-    "too far to show its spread. Draw two for each: pass context.repeat(2, 1) to the generator."
-)
-_UNMATCHED = (
-    "The generated rows share their contexts with each other, but not with the target's rows, "
-    "which makes the generator too wide. Draw equally many rows for each target row's own context, "
-    "and use no queue."
-)
 
 
 class Route(NamedTuple):
-    """How a call's field is found."""
+    """The options that say how a call's field is found."""
 
     estimator: Estimator | None
-    conditions: int  # The context is so many last columns of both sides.
+    shapes: list[tuple[int, int]]  # (places, features) of each view; empty without views
+    normalize: bool
     backend: str
-    ranks: Ranks
+    ranks: Ranks  # They all hold the same rows, and share the work.
     call: int
-    has_twins: Callable[[Cloud], bool]
+    conditions: int = 0  # The context is so many last columns of both sides.
+    dense_labels: bool = False  # whether a row has a part in many classes
 
-    def field(
-        self, generated: Cloud, target: Cloud, shapes: list[tuple[int, int]], normalize: bool
-    ) -> tuple[Tensor, Tensor]:
-        """The field, (batch, n, d), and the value, both for the mean over the batch.
 
-        With the `shapes` of views it is the mean over those, in which the places count equally.
-        """
-        if traced() or not self.has_twins(generated):  # Traced, the operation minds them itself.
-            return self._by_views(generated, target, shapes, normalize)
+def towards_sample(ours: Samples, theirs: Samples, route: Route) -> tuple[Tensor, Tensor]:
+    """The value, a scalar, and its gradient, (batch, n, d).
+
+    The default field syncs the host once, before the work on all pairs: that read checks the rows,
+    and says which of the costly remedies they need. A traced call applies them all.
+    """
+    if route.estimator is not None:
+        as_samples("generated", ours)  # refuses a context, which a flow's step cannot honour
+    generated, target = as_pair(ours, theirs)
+    conditions = 0 if ours.context is None else ours.context.shape[-1]
+    seen = read_scalars(
+        total=checksum(*generated, *target),
+        duplicates=may_repeat(generated),
+        **_label_flags(generated, target),
+    )
+    if not math.isfinite(seen["total"]):
+        require_valid(generated=ours, target=theirs)
+    _warn_of_idle_rows(generated, target, seen)
+    route = route._replace(
+        conditions=conditions, dense_labels=_has_dense_labels(generated, target, seen)
+    )
+
+    if traced() or seen["duplicates"]:
         rows = distinct(generated, target)
-        if self.ranks.size > 1:
-            mention_shared_noise(rows)
-        field, value = self._by_views(rows.cloud, target, shapes, normalize)
-        return rows.restored(field), value
+        field, value = _by_views(rows.cloud, target, route)
+        field = rows.restored(field)
+    else:
+        field, value = _by_views(generated, target, route)
 
-    def _by_views(
-        self, generated: Cloud, target: Cloud, shapes: list[tuple[int, int]], normalize: bool
-    ) -> tuple[Tensor, Tensor]:
-        fields, values = {}, []
-        for chosen in by_width(shapes) or [[]]:
-            places = [shapes[i][0] for i in chosen]
-            ours, theirs = (
-                places_of(c, shapes, chosen) if shapes else c for c in (generated, target)
-            )
-            field, value = self._by_contexts(ours, theirs)
-            if self.estimator is not None:
-                field = towards_sample(self.estimator, ours, theirs, self.call, self.ranks)
-            if shapes or normalize:
-                units = units_of(ours, theirs, field.shape[-1], places)
-                field, value = field / units[:, None, None].square(), value / units
-            if not shapes:
-                return (field, value[0]) if len(field) == 1 else (field / len(field), value.mean())
-            values += [part.mean() for part in value.split(places)]
-            for i, part in zip(chosen, field.split(places), strict=True):
-                fields[i] = part.transpose(0, 1).flatten(1) / (len(part) * len(shapes))
-        field = torch.cat([fields[i] for i in range(len(shapes))], 1)
-        return field[None], torch.stack(values).mean()
-
-    def _by_contexts(self, generated: Cloud, target: Cloud) -> tuple[Tensor, Tensor]:
-        if not self.conditions or generated.weights is target.weights is None:
-            return self._by_classes(generated, target)
-        ours, theirs = with_even_contexts(generated, target, self.conditions)
-        field, value = self._by_classes(ours, theirs)
-        return field * (ours.masses() / generated.masses().clamp_min(1e-30))[..., None], value
-
-    def _by_classes(self, generated: Cloud, target: Cloud) -> tuple[Tensor, Tensor]:
-        """Integer labels are a mask. Probabilities make a problem for each class, or columns."""
-        options = self.conditions, self.estimator is None, self.backend, self.ranks
-        labels = [cloud.labels for cloud in (generated, target) if cloud.labels is not None]
-        if not any(part.is_floating_point() for part in labels):
-            drift = default_drift(generated, target, *options)
-            _warn_if_idle(drift, generated, target)
-            if self.conditions:
-                unless(drift.unmatched < 0.5, lambda: warn("unmatched", _UNMATCHED))
-            if self.conditions > _FEW_CONDITIONS:
-                unless(drift.repeats, lambda: warn("one draw", _ONE_DRAW))
-            return drift.field, drift.value
-        if not self.conditions and _memberships(labels) > _FEW_MEMBERSHIPS:
-            return soft_drift(generated, target, self.estimator is None)
-        groups = split(Problem(generated, target, generated))
-        drifts = [default_drift(group.particles, group.target, *options) for group in groups]
-        width = generated.points.shape[-1] - self.conditions
-        blank = torch.zeros_like(generated.points[..., :width])
-        values = (g.collect(g.mass * drift.value) for g, drift in zip(groups, drifts, strict=True))
-        return merge(groups, [drift.field for drift in drifts], blank), sum(values, blank[:, 0, 0])
+    gradient = field * (generated.masses() / -len(field))[..., None]
+    if route.estimator is not None or on_host(gradient):
+        require_finite_result(gradient)
+    return tainted(value, *generated, *target).mean(), tainted(gradient, *generated, *target)
 
 
-def _memberships(labels: list[Tensor]) -> float:
-    """In how many classes a row has a part, on the side with more. Unread, it may be all."""
-    soft = [part for part in labels if part.is_floating_point()]
-    most = max(part.shape[-1] for part in soft)
-    if most <= _FEW_MEMBERSHIPS or not readable(soft[0]):
-        return most
-    return float(torch.stack([part.sign().sum(-1).mean() for part in soft]).max())
+def _by_views(generated: Cloud, target: Cloud, route: Route) -> Result:
+    """The mean over the views, in each of which the places count equally."""
+    if not route.shapes:
+        return _in_units(generated, target, route, [])
+    fields = {}
+    values = []
+    for chosen in by_width(route.shapes):
+        places = [route.shapes[view][0] for view in chosen]
+        ours = places_of(generated, route.shapes, chosen)
+        theirs = places_of(target, route.shapes, chosen)
+        field, value = _in_units(ours, theirs, route, places)
+        values += [part.mean() for part in value.split(places)]
+        for view, part in zip(chosen, field.split(places), strict=True):
+            fields[view] = part.transpose(0, 1).flatten(1) / len(part)
+    field = torch.cat([fields[view] for view in sorted(fields)], 1) / len(fields)
+    return Result(field[None], torch.stack(values).mean(0, keepdim=True))
 
 
-def _warn_if_idle(drift: Drift, generated: Cloud, target: Cloud) -> None:
-    def explain() -> None:
-        present = generated.masses() > 0
-        lonely = torch.zeros_like(present)
-        if generated.labels is not None and target.labels is not None:
-            lonely = ~torch.isin(generated.labels, target.labels[target.masses() > 0])
-            if labels := generated.labels[lonely & present].unique().tolist():
-                warn(
-                    "labels",
-                    f"Only one side has the label(s) {labels}, so their rows are ignored and stay "
-                    "put.",
-                )
-        if (drift.idle & present & ~lonely).sum() > present.sum() / 2:
+def _in_units(generated: Cloud, target: Cloud, route: Route, places: list[int]) -> Result:
+    """With lengths in the target's radius, for views or on request."""
+    field, value = _by_contexts(generated, target, route)
+    if route.estimator is not None:
+        field = estimated_field(route.estimator, generated, target, route.call, route.ranks)
+    if not (places or route.normalize):
+        return Result(field, value)
+    units = units_of(generated, target, field.shape[-1], places)
+    return Result(field / units[:, None, None].square(), value / units)
+
+
+def _by_contexts(generated: Cloud, target: Cloud, route: Route) -> Result:
+    if not route.conditions or generated.weights is target.weights is None:
+        return _by_classes(generated, target, route)
+    ours, theirs = with_even_contexts(generated, target, route.conditions)
+    field, value = _by_classes(ours, theirs, route)
+    return Result(field * (ours.masses() / generated.masses().clamp_min(1e-30))[..., None], value)
+
+
+def _by_classes(generated: Cloud, target: Cloud, route: Route) -> Result:
+    """Integer labels are a mask. Probabilities make a problem for each class, or columns."""
+    with_field = route.estimator is None
+    options = route.conditions, with_field, route.backend, route.ranks
+    if not _soft_labels(generated, target):
+        return default_field(generated, target, *options)
+    if route.dense_labels and not route.conditions:
+        return soft_field(generated, target, with_field)
+    batches = split_classes(Problem(generated, target, generated))
+    width = generated.points.shape[-1] - route.conditions
+    blank = torch.zeros_like(generated.points[..., :width])
+    fields = []
+    value = blank.new_zeros(len(blank))
+    for batch in batches:
+        result = default_field(batch.problem.particles, batch.problem.target, *options)
+        fields.append(result.field)
+        value = value + batch.collect(batch.mass * result.value)
+    return Result(merge_classes(batches, fields, blank), value)
+
+
+def _soft_labels(generated: Cloud, target: Cloud) -> list[Tensor]:
+    labels = (generated.labels, target.labels)
+    return [part for part in labels if part is not None and part.is_floating_point()]
+
+
+def _has_dense_labels(generated: Cloud, target: Cloud, seen: dict[str, float]) -> bool:
+    """A traced call cannot count a row's classes, and takes it to be in all."""
+    if traced():
+        return any(part.shape[-1] > _FEW_MEMBERSHIPS for part in _soft_labels(generated, target))
+    return seen.get("memberships", 0) > _FEW_MEMBERSHIPS
+
+
+def _label_flags(generated: Cloud, target: Cloud) -> dict[str, Tensor]:
+    """Scalars for `read_scalars`: how many classes a row has, or whether rows have none to meet."""
+    if generated.labels is None or target.labels is None or traced():
+        return {}
+    if soft := _soft_labels(generated, target):
+        return {"memberships": torch.stack([part.sign().sum(-1).mean() for part in soft]).max()}
+    ours = generated.masses().sign()
+    theirs = target.masses().sign()
+    sides = torch.cat([torch.stack([ours, 0 * ours], -1), torch.stack([0 * theirs, theirs], -1)], 1)
+    labels = torch.cat([generated.labels, target.labels], 1)
+    drawn, real = class_sums(sides, labels, generated.labels).unbind(-1)
+    return {
+        "one-sided": ((real == 0) * ours).any(),
+        "alone": ((drawn == 1) * ours).sum() > ours.sum() / 2,
+    }
+
+
+def _warn_of_idle_rows(generated: Cloud, target: Cloud, seen: dict[str, float]) -> None:
+    if generated.labels is None or target.labels is None:
+        return
+    if seen.get("one-sided"):
+        ours = generated.labels[generated.masses() > 0]
+        if labels := ours[~torch.isin(ours, target.labels[target.masses() > 0])].unique().tolist():
             warn(
-                "alone",
-                "Most generated rows are alone in their class, or in their problem of a batch "
-                "(batch, n, d). One row shows nothing of a spread, so they stay put. Draw at least "
-                "two for each.",
+                "labels",
+                f"Only one side has the label(s) {labels}, so their rows are ignored and stay put.",
             )
-
-    if generated.labels is not None or generated.weights is not None or drift.idle.shape[1] == 1:
-        unless(~drift.idle | (generated.masses() == 0), explain)
+    if seen.get("alone") and generated.points.shape[1] > 1:
+        warn(
+            "alone",
+            "Most generated rows are alone in their class. One row shows nothing of a spread, so "
+            "they stay put. Draw at least two for each class.",
+        )

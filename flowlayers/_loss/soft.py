@@ -10,17 +10,17 @@ from torch.nn.functional import one_hot, pad
 
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import picked, row_numbers, scrambled
-from flowlayers._loss.field import factors_of
+from flowlayers._loss.field import Result, factors_of
 from flowlayers._loss.lengths import centre_of, drawn_in, nearness
 from flowlayers._loss.moments import MEAN_GAIN, moment_field
 from flowlayers._loss.pairing import VALUE_ROWS
-from flowlayers._ops.soft_attraction import Members, SoftAttraction, class_distances
+from flowlayers._ops.soft_attraction import SoftAttraction, class_distances
 
 _FAINTEST = 1e-5  # A smaller probability is 0. Its products would be denormal, and those are slow.
 _REACH = 4.0  # typical radii, within which a row counts for a length or a mean
 
 
-def soft_drift(generated: Cloud, target: Cloud, with_field: bool) -> tuple[Tensor, Tensor]:
+def soft_field(generated: Cloud, target: Cloud, with_field: bool) -> Result:
     """The field, (batch, n, d), and the value, (batch,). One side's labels may be integers."""
     classes = max(c.labels.shape[-1] for c in (generated, target) if c.labels.ndim == 3)  # type: ignore[union-attr]
     centre = centre_of(generated)
@@ -28,17 +28,17 @@ def soft_drift(generated: Cloud, target: Cloud, with_field: bool) -> tuple[Tenso
         Cloud(side.points - centre, side.masses(), _probabilities(side, classes))
         for side in (generated, target)
     )
-    have, want = (_members(side).weights.sum(1, keepdim=True) for side in (ours, theirs))
+    have, want = (_members(side).labels.sum(1, keepdim=True) for side in (ours, theirs))
     shares = have * (want > 0)
     value = _value(ours, picked(theirs, _shuffled(theirs)[:, :VALUE_ROWS]), shares)
     if not with_field:
-        return torch.zeros_like(ours.points), value
+        return Result(torch.zeros_like(ours.points), value)
     assert ours.labels is not None and theirs.labels is not None
     # The moments are those of all rows together, with the classes in equal shares.
     wanted = (ours.labels * (want > 0)).sum(-1)
     even = theirs.reweighed((theirs.labels * shares / want.clamp_min(1e-30)).sum(-1) + 1e-30)
     moments = moment_field(Cloud(*ours.reweighed(wanted + 1e-30)[:2]), Cloud(*even[:2]))
-    return _attracted(ours, theirs).addcmul_(moments, wanted[..., None]), value
+    return Result(_attracted(ours, theirs).addcmul_(moments, wanted[..., None]), value)
 
 
 def _probabilities(cloud: Cloud, classes: int) -> Tensor:
@@ -50,12 +50,12 @@ def _probabilities(cloud: Cloud, classes: int) -> Tensor:
     return pad(labels.where(labels > _FAINTEST, 0), (0, classes - labels.shape[-1]))
 
 
-def _members(cloud: Cloud, normalised: bool = False) -> Members:
+def _members(cloud: Cloud, normalised: bool = False) -> Cloud:
     assert cloud.labels is not None
     weights = cloud.labels * cloud.masses()[..., None]
-    return Members(
+    return Cloud(
         cloud.points,
-        weights / weights.sum(1, keepdim=True).clamp_min(1e-30) if normalised else weights,
+        labels=weights / weights.sum(1, keepdim=True).clamp_min(1e-30) if normalised else weights,
     )
 
 
@@ -76,19 +76,19 @@ def _attracted(generated: Cloud, target: Cloud) -> Tensor:
     order = _shuffled(generated)
     halves = _halves(generated, order)
     rows, theirs = _members(halves, True), _members(_halves(target, _shuffled(target)), True)
-    others = Members(*(part.roll(len(order), 0) for part in rows))
+    others = rows.map(lambda part: part.roll(len(order), 0))
     assert halves.labels is not None
-    met = (rows.weights.sum(1) * theirs.weights.sum(1) * others.weights.sum(1) > 0.5)[:, None]
+    met = (rows.labels.sum(1) * theirs.labels.sum(1) * others.labels.sum(1) > 0.5)[:, None]
     memberships = halves.labels * met
 
     # Two moments of each side in each class give the typical distance, and the gap of the means.
     near = [
-        drawn_in(m.points, nearness(m.points, m.weights.sum(-1)), _REACH)
+        drawn_in(m.points, nearness(m.points, m.labels.sum(-1)), _REACH)
         for m in (rows, theirs, others)
     ]
-    means = [m.weights.mT @ z for m, z in zip((rows, theirs, others), near, strict=True)]
+    means = [m.labels.mT @ z for m, z in zip((rows, theirs, others), near, strict=True)]
     squares = [
-        (m.weights * z.square().sum(-1, keepdim=True)).sum(1)
+        (m.labels * z.square().sum(-1, keepdim=True)).sum(1)
         for m, z in zip((rows, theirs, others), near, strict=True)
     ]
     apart = squares[0] + (squares[1] + squares[2]) / 2 - (means[0] * (means[1] + means[2])).sum(-1)
@@ -96,8 +96,8 @@ def _attracted(generated: Cloud, target: Cloud) -> Tensor:
     length = ((shares * apart).sum(1) / shares.sum(1).clamp_min(1e-30)).clamp_min(0).sqrt()
     length = length.where(length > 0, 1)[:, None, None]
 
-    sides = [Members(side.points / length, side.weights * met) for side in (theirs, others)]
-    passes = SoftAttraction(sides, Members(rows.points / length, rows.weights))
+    sides = [Cloud(side.points / length, labels=side.labels * met) for side in (theirs, others)]
+    passes = SoftAttraction(sides, Cloud(rows.points / length, labels=rows.labels))
     mass, concentration = passes.shares()
     share = mass.new_full(
         (len(mass), 1), target.points.shape[1] / (target.points.shape[1] + order.shape[1])
@@ -113,10 +113,10 @@ def _attracted(generated: Cloud, target: Cloud) -> Tensor:
 def _value(generated: Cloud, target: Cloud, shares: Tensor) -> Tensor:
     """The unbiased energy distance, as a mean over the classes that have pairs on both sides."""
     ours, theirs = _members(generated, True), _members(target, True)
-    across = (ours.weights * class_distances(ours.points, theirs)).sum(1)
-    rests = [side.weights.sum(1) - side.weights.square().sum(1) for side in (ours, theirs)]
+    across = (ours.labels * class_distances(ours.points, theirs)).sum(1)
+    rests = [side.labels.sum(1) - side.labels.square().sum(1) for side in (ours, theirs)]
     within = sum(
-        (side.weights * class_distances(side.points, side)).sum(1) / rest.clamp_min(1e-3)
+        (side.labels * class_distances(side.points, side)).sum(1) / rest.clamp_min(1e-3)
         for side, rest in zip((ours, theirs), rests, strict=True)
     )
     counted = shares[:, 0] * (rests[0].minimum(rests[1]) > 0.05)

@@ -1,15 +1,55 @@
-"""A feature map that gives several views of each row, each a problem of its own."""
+"""The loss among features. A map may give several views of a row, each a problem of its own."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from flowlayers._base.samples import Cloud
+from flowlayers._base.samples import Cloud, Samples
+from flowlayers._features.space import Pullback, features_of, target_features
 from flowlayers._loss.lengths import radius_of
 
 _BLANK = 0.01  # of a view's largest radius
 _FLATTEST = 0.5  # of a view's median radius: a place that hardly varies is not blown up
+
+
+class Features(NamedTuple):
+    """One rank's rows of both sides as they are compared, and the way back to its inputs."""
+
+    generated: Samples
+    target: Any  # Samples, or a density
+    shapes: list[tuple[int, int]]  # (places, features) of each view; empty without views
+    pullback: Pullback | None
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        """A gradient at the generated features as one at the inputs."""
+        if self.pullback is None:
+            return gradient
+        return self.pullback.pull(gradient.reshape(self.generated.points.shape))
+
+
+def features_of_both(
+    feature_map: nn.Module, generated: Samples, target: Any, *, allow_empty: bool
+) -> Features:
+    """Map both sides. One rank among several may have no rows, if `allow_empty`."""
+    views = Views(feature_map)
+    inputs = generated.points
+    pullback = None
+    if allow_empty and not inputs.numel():  # It needs the views' shapes for its share of the work.
+        features_of(views, "generated", inputs.new_ones(1, *inputs.shape[1:]))
+    else:
+        pullback = Pullback(views, "generated", without_context(generated))
+        generated = generated.with_points(pullback.features.points)
+    if isinstance(target, Samples) and (target.points.numel() or not allow_empty):
+        target = target.with_points(target_features(views, without_context(target), inputs).points)
+    return Features(generated, target, views.shapes, pullback)
+
+
+def without_context(side: Any) -> Any:
+    """A sample without its context. A density stays itself."""
+    if not isinstance(side, Samples):
+        return side
+    return Samples.unchecked(side.points, side.weights, side.labels, groups=side.groups)
 
 
 class Views(nn.Module):
@@ -57,8 +97,7 @@ def places_of(cloud: Cloud, shapes: list[tuple[int, int]], chosen: list[int]) ->
     points = torch.cat([views[i].unflatten(1, shapes[i]).transpose(0, 1) for i in chosen])
     if rest.numel():
         points = torch.cat([points, rest.expand(len(points), -1, -1)], -1)
-    weights, labels = (t if t is None else t.expand(len(points), *t.shape[1:]) for t in cloud[1:3])
-    return Cloud(points, weights, labels)
+    return cloud.map(lambda part: part.expand(len(points), *part.shape[1:]))._replace(points=points)
 
 
 def units_of(generated: Cloud, target: Cloud, width: int, places: list[int]) -> Tensor:

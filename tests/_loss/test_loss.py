@@ -151,10 +151,6 @@ def test_contexts_that_cannot_work_are_named():
         warnings.simplefilter("error")
         criterion(twice, fl.Samples(x[:20], context=c[:20]))
         criterion(fl.Samples(x, context=c[:, :1]), fl.Samples(-x, context=c[:, :1]))
-    with pytest.warns(UserWarning, match="not with the target"):
-        criterion(twice, fl.Samples(x[20:], context=c[20:]))
-    with pytest.warns(UserWarning, match="one generated row for each context"):
-        criterion(fl.Samples(x, context=c), fl.Samples(-x, context=c))
     with pytest.raises(ValueError, match="context of width"):
         criterion(twice, x)
     with pytest.raises(ValueError, match="context of target must be finite"):
@@ -306,6 +302,9 @@ def test_the_queue_adds_recent_rows_in_training_only_and_is_saved():
     assert loaded(x, c) == plain(x, torch.cat([b, c]))
 
 
-def test_swapped_arguments_get_a_warning():
-    with pytest.warns(UserWarning, match="The order is"):
-        fl.FlowLoss()(torch.randn(9, 2), torch.randn(9, 2, requires_grad=True))
+def test_swapped_arguments_are_refused():
+    x, y = torch.randn(9, 2), torch.randn(9, 2, requires_grad=True)
+    with pytest.raises(ValueError, match="The order is"):
+        fl.FlowLoss()(x, y)
+    with torch.no_grad():
+        assert fl.FlowLoss()(x, y) == fl.FlowLoss()(x, y.detach())

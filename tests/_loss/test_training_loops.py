@@ -51,14 +51,6 @@ def test_twins_share_the_gradient_of_their_row_also_when_compiled():
         )
 
 
-def test_a_card_finds_twins_at_its_one_read_and_starts_the_call_again(monkeypatch):
-    x, y = torch.randn(2, 40, 20)
-    expected, criterion = gradient(x.repeat(2, 1), y), fl.FlowLoss(queue_size=100)
-    monkeypatch.setattr("flowlayers._loss.module.on_host", lambda _: False)
-    assert_close(gradient(x.repeat(2, 1), y, criterion), expected)
-    assert len(criterion.queue.rows.points) == 40
-
-
 def test_a_collapsed_generator_spreads_out():
     generator, criterion = nn.Linear(6, 6), fl.FlowLoss()
     nn.init.zeros_(generator.weight)
@@ -73,8 +65,6 @@ def test_a_collapsed_generator_spreads_out():
 def test_views_of_a_row_rest_as_a_batch_and_warn_as_one_sample():
     views = 0.95 * torch.randn(1, 96, 24) + 0.31 * torch.randn(3, 96, 24)
     assert_rests(views, PRIOR)
-    with pytest.warns(fl.FlowWarning, match=r"\(views, n, d\)"):
-        fl.FlowLoss()(views.flatten(0, 1), PRIOR)
 
 
 def test_a_priors_draws_are_fresh_resumable_and_undisturbed_by_validation():

@@ -5,26 +5,31 @@ import torch
 from reference import relative
 
 import flowlayers as fl
+from flowlayers._base.samples import Cloud
 from flowlayers._ops import attraction, tiles
-from flowlayers._ops.attraction import RATES, SOFTNESS, Attracted, Keys
+from flowlayers._ops.attraction import RATES, SOFTNESS
 from flowlayers._ops.backends.choice import attraction_for
 
 
-def problem(k, n, d, labelled, device="cpu"):
+def problem(k, n, d, labelled, grouped, device="cpu"):
     z, x = torch.randn(2, k, d) / (2 * d) ** 0.5, torch.randn(2, n, d) / (2 * d) ** 0.5
-    weights = torch.rand(2, n) * (torch.arange(n) % 5 > 0)
-    # No row has the label 3, so its keys see nothing.
-    labels = (torch.randint(4, (2, k)), torch.randint(3, (2, n))) if labelled else (None, None)
-    parts = (z, torch.rand(2, k), torch.randint(n, (2, k)), labels[0]), (x, weights, labels[1])
-    keys, rows = ([t if t is None else t.to(device) for t in part] for part in parts)
-    return Keys(*keys), Attracted(*rows)
+    keys = Cloud(z, torch.rand(2, k), groups=torch.randint(n, (2, k)))
+    rows = Cloud(x, torch.rand(2, n) * (torch.arange(n) % 5 > 0))
+    if labelled:  # No row has the label 3, so its keys see nothing.
+        keys = keys._replace(labels=torch.randint(4, (2, k)))
+        rows = rows._replace(labels=torch.randint(3, (2, n)))
+    if grouped:
+        keys = keys._replace(groups=keys.groups % 7)
+        rows = rows._replace(groups=torch.randint(7, (2, n)))
+    return [cloud.map(lambda part: part.to(device)) for cloud in (keys, rows)]
 
 
 def check(keys, rows, backend):
     z, x, b = keys.points.double(), rows.points.double(), rows.weights.double()[:, None]
     gaps = z[:, :, None] - x[:, None]
     distances = gaps.norm(dim=-1)
-    seen = (b > 0) & (keys.skip[..., None] != torch.arange(x.shape[1], device=x.device))
+    groups = torch.arange(x.shape[1], device=x.device)[None] if rows.groups is None else rows.groups
+    seen = (b > 0) & (keys.groups[..., None] != groups[:, None])
     if keys.labels is not None:
         seen &= keys.labels[..., None] == rows.labels[:, None]
     split, sees = z.shape[1] // 3, seen.any(-1)
@@ -34,7 +39,7 @@ def check(keys, rows, backend):
     for i, rate in enumerate(RATES):
         logits = (b.log() - rate * distances).masked_fill(~seen, -torch.inf)
         shares = logits.softmax(-1).nan_to_num()
-        mass = keys.masses[..., None] * shares / b.clamp_min(1e-30)
+        mass = keys.weights[..., None] * shares / b.clamp_min(1e-30)
         pulls = (mass / (distances + SOFTNESS / rate))[..., None] * gaps
         for side, span in enumerate((slice(split), slice(split, None))):
             pull = pull + factors[:, i, side, :, None] * pulls[:, span].sum(1)
@@ -47,24 +52,25 @@ def check(keys, rows, backend):
 
 
 @pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize("grouped", [False, True])
 @pytest.mark.parametrize(("d", "kept"), [(1, 0), (20, 2**25)])
-def test_tiles(d, kept, labelled, monkeypatch):
+def test_tiles(d, kept, labelled, grouped, monkeypatch):
     monkeypatch.setattr(tiles, "_HOST_TILE", 1)
-    monkeypatch.setattr(attraction, "_MOST_KEPT", kept)
-    check(*problem(130, 40, d, labelled), "tiled")
+    monkeypatch.setattr(attraction, "MOST_KEPT", kept)
+    check(*problem(130, 40, d, labelled, grouped), "tiled")
 
 
 @pytest.mark.parametrize(
     ("k", "n", "d", "labelled"),
     [
-        (31, 65, 2, True),
+        (31, 33, 2, True),
         pytest.param(33, 63, 65, False, marks=pytest.mark.slow),
         (32, 64, 129, True),
     ],
 )
 def test_the_kernel_around_a_tiles_edge(k, n, d, labelled, triton_device, monkeypatch):
     monkeypatch.setattr("flowlayers._ops.backends.triton.attraction._MOST_STORED", 2 * 64 * 20)
-    check(*problem(k, n, d, labelled, triton_device), "triton")
+    check(*problem(k, n, d, labelled, d != 65, triton_device), "triton")
 
 
 def test_the_loss_is_the_same_on_the_kernel(triton_device):
@@ -75,3 +81,9 @@ def test_the_loss_is_the_same_on_the_kernel(triton_device):
         loss = fl.FlowLoss(backend=backend)(*sides)
         results.append((loss, torch.autograd.grad(loss, x)[0]))
     assert all(relative(*pair) < 1e-3 for pair in zip(*results, strict=True))
+
+
+def test_no_tile_of_a_product_has_the_64_rows_that_compile_to_wgmma():
+    module = pytest.importorskip("flowlayers._ops.backends.triton.attraction")
+    tiles = [shape.constants[-2:] for shape in module.shapes() if not shape.constants[-4]]
+    assert len(tiles) == 9 and max(map(max, tiles)) < 64

@@ -9,16 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.copies import first_copies, merged
-from flowlayers._base.devices import readable
-from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import picked, take
-from flowlayers._ops.neighbours import nearest
+from flowlayers._stats.equal_rows import first_copies, merged
 
 _FEWEST = 8  # A value that fills more of a batch than one in so many is a collapse, and must part.
-_LOOKED_AT, _MOST_VIEWS = 128, 12
-_NEAR = 0.6  # of the distance to the next row
 
 
 class Distinct(NamedTuple):
@@ -55,44 +50,3 @@ def distinct(generated: Cloud, target: Cloud) -> Distinct:
     first = first.where(~shared & (counts * _FEWEST <= n), itself)
     order = (first != itself).to(torch.uint8).argsort(dim=1, stable=True)
     return Distinct(picked(merged(generated, first), order), order.argsort(1).gather(1, first))
-
-
-def mention_shared_noise(rows: Distinct) -> None:
-    """For the rows of several ranks."""
-    if (rows.places.amax(1) < 0.75 * rows.places.shape[1]).any():
-        warn(
-            "shared noise",
-            "The generated rows repeat, so the ranks seem to share their noise. The loss counts "
-            "each row once and is still right, but the other ranks add nothing. Seed each rank "
-            "differently, as with torch.manual_seed(seed + self.global_rank) in on_fit_start.",
-        )
-
-
-def mention_views(generated: Cloud, target: Cloud, conditions: int) -> None:
-    """Warn if most rows come in small, tight groups of one size, as the target's rows do not."""
-    if conditions or not readable(generated.points) or generated.points.shape[1] < 32:
-        return
-    if _grouped(generated) > 0.8 and _grouped(target) < 0.3:
-        warn(
-            "views",
-            "Most generated rows have a near-twin, as augmented views of one row do, and that "
-            "makes the sample too narrow. Pass the views as a batch, (views, n, d), so that each "
-            "is a problem of its own: criterion(torch.stack([first, second]), target).",
-        )
-
-
-def _grouped(cloud: Cloud) -> float:
-    """The largest share of the rows whose k nearest are all far nearer than the next."""
-    points = (cloud.points - cloud.mean())[:1]
-    count, step = min(_MOST_VIEWS, points.shape[1] // 4), max(points.shape[1] // _LOOKED_AT, 1)
-    if count < 2:
-        return 0.0
-    rows = torch.arange(0, points.shape[1], step, device=points.device)
-    absent = None if cloud.weights is None else cloud.weights[:1] == 0
-    distances = nearest(points[:, rows], points, count, rows[None], absent).distances[0]
-    # Chance puts half of the rows on a line so near to one other, and few in more columns.
-    near = _NEAR if points.shape[-1] > 2 else _NEAR / 4
-    gaps = (distances[:, :-1] < near * distances[:, 1:]) & (
-        distances[:, :1] > 1e-2 * distances[:, 1:]
-    )
-    return float(gaps.float().mean(0).max())
