@@ -15,7 +15,7 @@ from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem, Samples, as_cloud, check_cloud
 from flowlayers._base.syncs import tainted
 from flowlayers._estimators.base import Estimator, require_finite_result
-from flowlayers._estimators.fitting import bandwidth_of, groups_of
+from flowlayers._estimators.fitting import bandwidth_of, classes_of
 from flowlayers._estimators.from_density import SVGD
 from flowlayers._flows.density.step import annealed_bandwidth, step_to_density
 from flowlayers._flows.options import is_auto
@@ -120,7 +120,7 @@ def _stein_field(
             scores[:, other],
         )
         problem = Problem(particles, particles._replace(points=known), riders)
-        groups = groups_of(fitter, problem)
+        groups = classes_of(fitter, problem)
         width = (annealed_bandwidth if is_auto(fitter) else bandwidth_of)(
             fitter, problem, groups, 1.0
         )

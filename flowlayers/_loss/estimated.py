@@ -13,7 +13,7 @@ from flowlayers._base.samples import Cloud, Problem, Samples
 from flowlayers._base.subsets import picked, scrambled, subset
 from flowlayers._estimators.bandwidth import length_of
 from flowlayers._estimators.base import Estimator
-from flowlayers._estimators.fitting import bandwidth_of, groups_of
+from flowlayers._estimators.fitting import bandwidth_of, classes_of
 from flowlayers._flows.options import is_auto
 from flowlayers._flows.sample.step import step_to_sample
 from flowlayers._loss.moments import moment_field
@@ -63,7 +63,7 @@ def estimated_field(
             (1, Problem(first, second, riders)),
             (-1, Problem(second, first, riders)),
         ):
-            groups = groups_of(estimator, problem, 1)
+            groups = classes_of(estimator, problem, 1)
             width = bandwidth_of(estimator, problem, groups) if bandwidth is None else bandwidth
             change = step_to_sample(estimator, problem, groups, width, None, True, ranks)[0]
             field[:, half] += sign / 2 * change.unflatten(0, (copies, -1)).mean(0)
