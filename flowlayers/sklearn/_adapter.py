@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from flowlayers._applications.adaptation.new_rows import interpolate, nearest_labels
-from flowlayers._applications.adaptation.rows import tamed
 from flowlayers._applications.adaptation.shift import shift_score
 from flowlayers._applications.adaptation.transport import (
     LABELLERS,
@@ -21,6 +20,15 @@ from flowlayers._applications.adaptation.transport import (
 )
 from flowlayers._base.checks import count, one_of, positive
 from flowlayers._base.devices import exact
+from flowlayers._base.samples import Cloud
+from flowlayers._legacy.tables import upgraded_adapter
+from flowlayers._stats.outliers import Fences, fences, without_outliers
+from flowlayers._stats.scales import column_scales
+from flowlayers.sklearn._callers import (
+    require_last_step,
+    require_target_scoring,
+    require_transformed_target,
+)
 from flowlayers.sklearn._labels import (
     FOREIGN,
     as_labels,
@@ -37,9 +45,9 @@ class FlowAdapter(TableTransformer):
     """Move labelled source rows onto a target domain, so that a classifier can learn there.
 
     The target's labels are guessed, and each class of the source then flows down KL(q‖p) towards
-    the target rows, weighted by their probability of being of that class. Distances are
-    Euclidean, so put the columns on one scale first. Only source rows are ever to be transformed:
-    in a `Pipeline`, use `FlowClassifier`.
+    the target rows, weighted by their probability of being of that class. The columns may be
+    in any units. Only source rows are ever to be transformed: in a `Pipeline`, use
+    `FlowClassifier`.
 
     Args:
         labeller: what guesses the target's labels. "graph" is kernel ridge regression, smoothed
@@ -72,6 +80,7 @@ class FlowAdapter(TableTransformer):
     """
 
     __metadata_request__fit: ClassVar = {"target": True, "target_labels": True}
+    _upgraded = staticmethod(upgraded_adapter)
 
     def __init__(
         self,
@@ -107,6 +116,9 @@ class FlowAdapter(TableTransformer):
             raise ValueError(f"relabel must be True or False; got {self.relabel!r}.")
         if target is None:
             raise ValueError("The target domain is missing. Pass it as fit(X, y, target=X_target).")
+        require_last_step(self)
+        require_transformed_target(self)
+        require_target_scoring()
         X = checked_rows(self, "X", X, reset=True)
         target = checked_rows(self, "target", target)
         y = as_labels("y", y, len(X), "X")
@@ -116,9 +128,7 @@ class FlowAdapter(TableTransformer):
         used = codes != FOREIGN
         known = torch.from_numpy(codes[used])
 
-        self._centre = X.mean(0, dtype=np.float64)
-        self._unit = float(max(np.ptp(X, axis=0).max(), np.ptp(target, axis=0).max())) or 1.0
-        source, goal = tamed(self._tensor(X)), tamed(self._tensor(target[used]))
+        source, goal = self._standardised(X, target[used])
         with exact(source.device):
             self.shift_score_ = shift_score(source, labels, goal, seed=seed_of(self.random_state))
             self.n_iter_ = steps if self._shifted() or (known != UNKNOWN).any() else 0
@@ -154,9 +164,9 @@ class FlowAdapter(TableTransformer):
         """
         check_is_fitted(self)
         array = checked_rows(self, "X", X)
-        rows, source, labels = self._tensor(array), self._state["source"], self._state["labels"]
+        rows = self._tensor(Fences(*self._fences).filled(_cloud(array).points))
         if y is None:
-            row_labels = nearest_labels(rows, source, labels)
+            row_labels = nearest_labels(rows, self._state["source"], self._state["labels"])
         else:
             y = as_labels("y", y, len(array), "X")
             row_labels = torch.from_numpy(encode(y, self.classes_))
@@ -198,12 +208,27 @@ class FlowAdapter(TableTransformer):
             raise ValueError(f"The labeller {model!r} gave NaN probabilities. Use another one.")
         return probabilities
 
-    def _tensor(self, rows: np.ndarray) -> Tensor:
-        """Centred and scaled in float64, after which float32 is enough."""
-        return torch.from_numpy(((rows - self._centre) / self._unit).astype(np.float32, order="C"))
+    def _standardised(self, X: np.ndarray, target: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Both domains without outliers, in coordinates that it records."""
+        found = fences(_cloud(X))
+        source = Cloud(found.filled(_cloud(X).points))
+        goal = without_outliers(_cloud(target))
+        # A shift between the domains must not count as spread, or it would shrink its columns.
+        beside = Cloud(goal.points - goal.mean() + source.mean())
+        scales = column_scales(source, beside, clean=True)
+        self._fences = tuple(found)
+        self._centre = scales.centre.flatten().numpy()
+        self._unit = scales.scale.flatten().numpy()
+        return self._tensor(source.points), self._tensor(goal.points)
+
+    def _tensor(self, points: Tensor) -> Tensor:
+        """(1, n, d) to (n, d), centred and scaled in float64, after which float32 is enough."""
+        return torch.from_numpy((points[0].numpy() - self._centre) / self._unit).float()
 
     def _displaced(self, X: Any, rows: np.ndarray, displacements: Tensor) -> Any:
+        """The moved rows, in the form of `X`. An outlier stays as it is."""
         moved = rows + displacements.numpy().astype(np.float64) * self._unit
+        moved = np.where(Fences(*self._fences).outliers(_cloud(rows).points)[0], rows, moved)
         return write_rows(moved.astype(rows.dtype, copy=False), ordered(self, X), self._library())
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -213,3 +238,7 @@ class FlowAdapter(TableTransformer):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+def _cloud(rows: np.ndarray) -> Cloud:
+    return Cloud(torch.from_numpy(np.array(rows, np.float64, order="C"))[None])

@@ -9,6 +9,7 @@ from sklearn.svm import SVC
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from flowlayers._applications.adaptation.new_rows import summary
 from flowlayers.sklearn._adapter import FlowAdapter
 from flowlayers.sklearn._labels import as_labels, encode
 from flowlayers.sklearn._shared import Versioned, checked_rows
@@ -26,9 +27,8 @@ def _or_default(estimator: Any) -> Any:
 class FlowClassifier(ClassifierMixin, Versioned):
     """Move the source onto the target, train on the moved rows, and predict for target rows.
 
-    In a `Pipeline`, set `transform_input=["target"]`, which needs metadata routing. Without it
-    scikit-learn hands the target over untouched by the earlier steps. In a search, pass
-    `scoring=ReverseValidation(target)`: the default scores source rows, and so picks no adaptation.
+    After other steps of a `Pipeline`, set `transform_input=["target"]`, which needs metadata
+    routing. In a search, pass `scoring=ReverseValidation(target)`. Both are refused otherwise.
 
     Args:
         estimator: the classifier to train, by default `SVC(C=10)`.
@@ -36,7 +36,8 @@ class FlowClassifier(ClassifierMixin, Versioned):
 
     Attributes:
         estimator_: the fitted clone of `estimator`.
-        adapter_: the fitted clone of `adapter`, which holds the guessed labels.
+        adapter_: the fitted clone of `adapter`, with the guessed labels. It holds means of source
+            rows, and no row.
         classes_: the source's classes, sorted.
 
     Example:
@@ -67,7 +68,9 @@ class FlowClassifier(ClassifierMixin, Versioned):
             codes = encode(known, adapter.classes_)
             rows = np.vstack([rows, goal[codes >= 0]])
             labels = np.concatenate([labels, adapter.classes_[codes[codes >= 0]]])
-        self.adapter_, self.classes_ = adapter, adapter.classes_
+        adapter._state = summary(**adapter._state)  # noqa: SLF001
+        self.adapter_ = adapter
+        self.classes_ = adapter.classes_
         self.estimator_ = clone(_or_default(self.estimator)).fit(self._named(rows), labels)
         return self
 

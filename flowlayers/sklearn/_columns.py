@@ -78,8 +78,8 @@ class Column:
             return self.cells.astype(_TICKS[min(self.kinds)]).astype(np.int64)
         return self.cells.astype(np.float64) if self.dtype == nw.Decimal else self.cells
 
-    def with_numbers(self, values: np.ndarray, kind: str = "number") -> Any:
-        """The source with `values` in its gaps, as its dtype holds them; times have a `kind`."""
+    def with_numbers(self, places: np.ndarray, values: np.ndarray, kind: str) -> Any:
+        """The source with `values` at `places`, as its dtype holds them; times have a `kind`."""
         cells: Any = values
         if kind in TIMES:
             cells = _times(values, kind, self.dtype)
@@ -92,29 +92,33 @@ class Column:
             cells = [Decimal(f"{value:.{self.dtype.scale}f}") for value in values.tolist()]
         elif self.cells.dtype.kind == "f":
             cells = values.astype(self.cells.dtype)
-        return self.with_cells(cells if isinstance(cells, list) else cells.tolist())
+        return self.with_cells(places, cells if isinstance(cells, list) else cells.tolist())
 
-    def with_cells(self, cells: list[Any], order: list[Any] | None = None) -> Any:
-        """The source with `cells` in its gaps. New categories take their place in `order`."""
+    def with_cells(
+        self, places: np.ndarray, cells: list[Any], order: list[Any] | None = None
+    ) -> Any:
+        """The source with `cells` where `places` is true. New categories go into `order`."""
         if self.dtype is None:
             result = self.source.copy()
-            result[self.gaps] = cells
+            result[places] = cells
             return result
         series = self.source
         if self.is_category:
             series = _with_categories(series, cells, order)
         elif self.gaps.all() and not _holds(self.dtype, kinds_of(_objects(cells[:1]))):
             # An empty column has whatever dtype its library guessed.
-            return nw.new_series(series.name, cells, backend=series.implementation)
+            whole = np.full(len(places), None)
+            whole[places] = _objects(cells)
+            return nw.new_series(series.name, whole.tolist(), backend=series.implementation)
         elif self.dtype.is_numeric() and kinds_of(_objects(cells[:1])) != {"number"}:
             series = _as_objects(series, self.name)
-        places = np.flatnonzero(self.gaps).tolist()
+        rows = np.flatnonzero(places).tolist()
         if series.implementation.is_pandas_like():
-            return series.scatter(places, cells)
+            return series.scatter(rows, cells)
         # Older releases of Arrow cannot build a dictionary of a given type from values.
         dtype = None if self.is_category else series.dtype
         new = nw.new_series(series.name, cells, dtype, backend=series.implementation)
-        return series.scatter(places, new.cast(series.dtype) if self.is_category else new)
+        return series.scatter(rows, new.cast(series.dtype) if self.is_category else new)
 
     def _native_dtype(self) -> Any:
         return getattr(self.source.to_native(), "dtype", None)

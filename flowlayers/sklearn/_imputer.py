@@ -12,11 +12,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from flowlayers._applications.imputation.model import MOST_FEATURES, STEPS, Imputer
 from flowlayers._base.checks import count, one_of
-from flowlayers._base.notices import once
-from flowlayers.sklearn._schema import Field, fields_of, read, screened, write
+from flowlayers._base.notices import warn
+from flowlayers._legacy.tables import upgraded_imputer
+from flowlayers.sklearn._codes import ends_with_totals, limits_of, without_outliers
+from flowlayers.sklearn._columns import row_name
+from flowlayers.sklearn._schema import Field, fields_of, read, write
 from flowlayers.sklearn._shared import TableTransformer, check_columns, seed_of
-from flowlayers.sklearn._strays import fences, respellings
 from flowlayers.sklearn._tables import Table, in_library, in_order, names_of
+from flowlayers.sklearn._text import respellings
+
+_EXPECTED_EMPTY = 0.2  # rows. Where chance would empty fewer, an empty row is a blank line.
 
 
 class FlowImputer(TableTransformer):
@@ -35,7 +40,7 @@ class FlowImputer(TableTransformer):
         passthrough: names or positions of columns to hand back untouched, gaps and all, such as
             ids. True means every column that cannot be filled, such as free text and timestamps.
         scale: "auto" fills a column on a logarithmic or rank scale where that predicts its known
-            cells clearly better; its estimate is then the mean on that scale. Or "linear".
+            cells clearly better. Estimates are still means in the table's units. Or "linear".
         min_value: the least filled value: one number, one a column, or a dict by column name or
             position. Where none is given, it is the least value that `fit` saw.
         max_value: the greatest, likewise.
@@ -61,8 +66,7 @@ class FlowImputer(TableTransformer):
     (5, 200, 2)
     """
 
-    passthrough: Any = None  # With `scale`, for pickles of format version 1.
-    scale = "linear"
+    _upgraded = staticmethod(upgraded_imputer)
 
     def __init__(
         self,
@@ -106,23 +110,27 @@ class FlowImputer(TableTransformer):
         table.check_layout()
         check_columns(self, table.native, reset=True)
 
-        names, unfit = table.names, isinstance(self.passthrough, bool | np.bool_)
-        with once(set()):
-            fields = fields_of(
-                table,
-                _positions("categorical_features", self.categorical_features, names),
-                _positions("passthrough", None if unfit else self.passthrough, names),
-                pass_unfit=bool(unfit and self.passthrough),
-            )
-            numbers = read(table, fields)
+        names = table.names
+        automatic = isinstance(self.passthrough, bool | np.bool_)
+        fields = fields_of(
+            table,
+            _positions("categorical_features", self.categorical_features, names),
+            _positions("passthrough", None if automatic else self.passthrough, names),
+            pass_unfit=bool(automatic and self.passthrough),
+        )
+        numbers = read(table, fields)
         levels = [len(field.levels or ()) for field in fields]
         if (width := sum(max(n, 1) for n in levels)) > MOST_FEATURES:
             raise ValueError(
                 f"X has {width} features, counting one a category, and the limit is "
                 f"{MOST_FEATURES}. Fill groups of related columns apart, with a ColumnTransformer."
             )
-        limits = np.array([fences(column) for column in numbers.T]).T
-        numbers = screened(table, fields, numbers, limits, fitting=True)
+        categorical = np.array(levels) > 0
+        last = np.flatnonzero(~np.isnan(numbers).all(1))[-1]
+        if ends_with_totals(numbers[: last + 1, ~categorical]):
+            numbers = numbers[:last]
+        limits = limits_of(np.where(categorical, np.nan, numbers))
+        numbers = without_outliers(numbers, limits)
         bounds = torch.from_numpy(self._bounds(numbers, names, fields))
         seed = seed_of(self.random_state)
         imputer = Imputer.fit(
@@ -145,6 +153,7 @@ class FlowImputer(TableTransformer):
             "fields": [field._asdict() for field in fields],
             "bounds": bounds,
             "fences": torch.from_numpy(limits),
+            "fills_empty_rows": _expects_empty_rows(table),
             "seed": seed,
         }
         return self
@@ -183,9 +192,8 @@ class FlowImputer(TableTransformer):
             table.check_layout()
         check_columns(self, table.native, reset=False)
 
-        numbers = read(table, fields)
-        if "fences" in self._state:  # Since format version 3.
-            numbers = screened(table, fields, numbers, self._state["fences"].numpy(), fitting=False)
+        numbers = without_outliers(read(table, fields), self._state["fences"].numpy())
+        skipped = self._rows_left_empty(table)
         imputer = Imputer.from_state(self._state["imputer"])
         if draws is None:
             filled = imputer.estimate(torch.from_numpy(numbers), self.progress)[None]
@@ -196,12 +204,27 @@ class FlowImputer(TableTransformer):
         bounds = self._state["bounds"].numpy()
         counted = {field.position for field in fields if field.levels is None}
         untouched = sorted(set(range(len(table.names))) - counted)
-        results = (write(table, fields, cells, bounds, bool(draws)) for cells in filled.numpy())
+        results = (
+            write(table, fields, cells, bounds, drawn=bool(draws), skipped=skipped)
+            for cells in filled.numpy()
+        )
         return [in_library(result, self._library(), untouched) for result in results]
 
+    def _rows_left_empty(self, table: Table) -> np.ndarray:
+        """A frame's empty rows are no records, unless the fitted table had such by chance."""
+        empty = table.empty_rows()
+        if table.frame is None or self._state["fills_empty_rows"]:
+            return np.zeros_like(empty)
+        if empty.any():
+            warn(
+                "empty rows",
+                f"X has {empty.sum()} empty row(s), the first being "
+                f"{row_name(int(empty.argmax()), table.native)}. They stay empty, since they look "
+                "like blank lines of a file. Drop them, or pass an array to have them filled.",
+            )
+        return empty
+
     def _fields(self) -> list[Field]:
-        if "fields" not in self._state:  # Format version 1 knew only the categories.
-            return [Field(j, levels) for j, levels in enumerate(self.categories_)]
         return [Field(**field) for field in self._state["fields"]]
 
     def _bounds(self, numbers: np.ndarray, names: list[Any], fields: list[Field]) -> np.ndarray:
@@ -227,6 +250,15 @@ class FlowImputer(TableTransformer):
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _expects_empty_rows(table: Table) -> bool:
+    """Whether cells are missing so often that chance would leave a whole row without a value."""
+    empty = table.empty_rows()
+    if len(table.columns) == 1:
+        return True
+    rates = [column.gaps[~empty].mean() for column in table.columns]
+    return bool((~empty).sum() * np.prod(rates) >= _EXPECTED_EMPTY)
 
 
 def _positions(option: str, keys: Any, names: list[Any]) -> list[int]:

@@ -8,10 +8,11 @@ import numpy as np
 from flowlayers._applications.adaptation.transport import UNKNOWN
 from flowlayers._base.notices import warn
 from flowlayers.sklearn._columns import shown
+from flowlayers.sklearn._text import respellings
 
 FOREIGN = -2  # the code of a label that is none of the classes
 _MISSING = ("None", "nan", "<NA>")
-_MANY_CLASSES, _FEW_ROWS = 20, 5  # More classes, with fewer rows each, look like measurements.
+_MANY_CLASSES = 20  # More numbers than this, most of them in one row only, are measurements.
 
 
 def as_labels(name: str, labels: Any, rows: int, owner: str) -> np.ndarray:
@@ -49,12 +50,17 @@ def find_classes(y: np.ndarray) -> np.ndarray:
             f"y has only one class, {classes.tolist()[0]!r}, and at least two are needed. To move "
             "rows without classes, use flowlayers.flow."
         )
-    if len(classes) > _MANY_CLASSES and len(y) < _FEW_ROWS * len(classes):
-        warn(
-            "many classes",
-            f"y has {len(classes)} different values in {len(y)} rows, and each counts as a class. "
-            "If they are measurements, such as prices, bin them first: only classification can be "
-            "adapted.",
+    names = classes.tolist()
+    if isinstance(names[0], Real) and len(names) > max(_MANY_CLASSES, len(y) / 2):
+        raise ValueError(
+            f"y has {len(names)} different values in {len(y)} rows, but only classification can be "
+            "adapted. If they are measurements, bin them; if they are classes, pass y.astype(str)."
+        )
+    if spelled := respellings(names, names):
+        first, second = next(iter(spelled.items()))
+        raise ValueError(
+            f"y holds both {first!r} and {second!r}. If they are one class, write them alike; if "
+            "they are two, pass integer labels."
         )
     return classes
 
@@ -62,7 +68,11 @@ def find_classes(y: np.ndarray) -> np.ndarray:
 def encode(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Each label's place in `classes`. None, NaN, and −1 if it is no class, are `UNKNOWN`."""
     places = {-1: UNKNOWN, "-1": UNKNOWN} | {label: i for i, label in enumerate(classes.tolist())}
-    codes, present = np.full(len(labels), UNKNOWN, dtype=np.int64), ~is_missing(labels)
+    codes = np.full(len(labels), UNKNOWN, dtype=np.int64)
+    present = ~is_missing(labels)
+    texts = {label for label in labels[present].tolist() if isinstance(label, str)} - set(places)
+    names = [name for name in classes.tolist() if isinstance(name, str)]
+    places |= {text: places[name] for text, name in respellings(texts, names).items()}
     codes[present] = [places.get(label, FOREIGN) for label in labels[present].tolist()]
     return codes
 

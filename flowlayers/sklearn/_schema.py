@@ -6,22 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowlayers._base.notices import warn
-from flowlayers.sklearn._columns import TIMES, Column, kinds_of, rounded, shown
-from flowlayers.sklearn._strays import (
-    is_no_value,
-    is_number,
-    is_total,
-    is_wild,
-    respellings,
-    stray_text,
-    text_advice,
-)
+from flowlayers.sklearn._columns import TIMES, Column, kinds_of, rounded
 from flowlayers.sklearn._tables import Table
+from flowlayers.sklearn._text import is_no_value, is_number, respellings, stray_text, text_advice
 
 _MOST_LEVELS = 100  # Each is a feature. Rarer ones stay in place, and are never filled in.
 _FREE_TEXT = 0.8  # Text with more distinct values a cell than this holds no categories.
 _FEWEST_WHOLE = 8  # Fewer floats than this may all be whole by chance.
 _PLAIN = {"number", "text", "boolean"}
+_ALLOWED = {"number": {"number", "boolean"}, "any": {"number", "boolean", *TIMES}}
 
 
 class Field(NamedTuple):
@@ -30,16 +23,18 @@ class Field(NamedTuple):
     position: int
     levels: list[Any] | None = None  # its categories, the commonest first; None for numbers
     order: list[Any] | None = None  # its categories from the least up, if they have an order
-    kind: str = "number"  # or a kind of time, which is filled as a count
+    kind: str = "number"  # or a kind of time, which is filled as a count; or "any"
     integer: bool = False  # It had an integer dtype, so every filled value is whole.
     whole: bool = False  # It had only whole values, so draws are whole too.
+    declared: bool = True  # The user said that it holds categories, so every spelling is meant.
 
 
 def fields_of(
     table: Table, categorical: list[int], passed: list[int], *, pass_unfit: bool
 ) -> list[Field]:
     """The columns that are not `passed`. One error names all that cannot be filled."""
-    fields, faults, timestamps = [], {}, {}
+    fields = []
+    faults = {}
     for j, column in enumerate(table.columns):
         if j in passed:
             continue
@@ -48,23 +43,21 @@ def fields_of(
             fields.append(_field(j, column, j in categorical))
         elif not pass_unfit:
             faults[j] = fault
-            if len(column.kinds) == 1 and column.kinds <= TIMES:
-                timestamps[j] = column
         elif strays := stray_text(column):
-            _warn_of_text(column, strays[0], "The column is handed back unfilled", "passthrough")
+            warn(
+                f"text in {column.name!r}",
+                f"Column {column.name!r} holds {column.find(strays[0])} among its numbers, so it "
+                f"is handed back unfilled. {text_advice(strays[0])} If it is meant, list the "
+                "column in passthrough.",
+            )
     if faults:
         unfit = [table.names[j] for j in sorted([*passed, *faults])]
         lines = [f"Column {table.names[j]!r} {fault}" for j, fault in faults.items()]
         lines += [f"To hand such columns back untouched, pass passthrough={unfit}, or True."]
-        if table.frame is None or table.in_pandas or len(timestamps) < len(faults):
-            raise type(next(iter(faults.values())))("\n".join(lines))
-        # Programs rely on it that the timestamps of polars and Arrow are taken.
-        names = [column.name for column in timestamps.values()]
-        warn("times", f"The times in {names} are filled as numbers. {lines[-1]}")
-        fields += [_field(j, column, False) for j, column in timestamps.items()]
+        raise type(next(iter(faults.values())))("\n".join(lines))
     if not fields:
         raise ValueError("X has no column to fill: all are passed through. Check passthrough.")
-    return sorted(fields, key=lambda field: field.position)
+    return fields
 
 
 def read(table: Table, fields: list[Field]) -> np.ndarray:
@@ -73,14 +66,9 @@ def read(table: Table, fields: list[Field]) -> np.ndarray:
     for j, field in enumerate(fields):
         column = table.columns[field.position]
         _require_finite(column)
-        # Format version 1 did not record which of polars' columns held times.
-        times = TIMES if field.kind == "number" and not table.in_pandas else set()
-        allowed = {field.kind} if field.kind in TIMES else {"number", "boolean", *times}
+        allowed = _ALLOWED.get(field.kind, {field.kind})
         if field.levels is not None:
-            codes = {level: code for code, level in enumerate(field.levels)}
-            numbers[~column.gaps, j] = [codes.get(cell, np.nan) for cell in column.cells.tolist()]
-            unseen = column.cells[np.isnan(numbers[~column.gaps, j])].tolist()
-            _warn_of_unseen(column, list(dict.fromkeys(unseen)), field.levels)
+            numbers[~column.gaps, j] = _codes(column, field.levels, field.declared)
         elif others := column.kinds - allowed:
             texts = [cell for cell in column.cells.tolist() if not is_number(cell)]
             advice = f"Convert it to {field.kind}s."
@@ -94,49 +82,34 @@ def read(table: Table, fields: list[Field]) -> np.ndarray:
     return numbers
 
 
-def screened(
-    table: Table, fields: list[Field], numbers: np.ndarray, limits: np.ndarray, *, fitting: bool
-) -> np.ndarray:
-    """Warn of a cell beyond its column's `limits`, or a total, if it has a part in filling any gap.
-
-    A row of nothing but one such value is a marked empty row, and comes back as NaN.
-    """
-    wild, gaps = is_wild(numbers, limits), np.isnan(numbers)
-    if fitting:
-        wild[-1] |= is_total(numbers)
-    level = np.fmin.reduce(numbers, 1) == np.fmax.reduce(numbers, 1)
-    empty = level & (wild | gaps).all(1) & (wild.sum(1) > 1)
-    wild &= (~empty & (fitting | gaps.any(1)))[:, None]
-    if wild.any():
-        row, j = np.argwhere(wild)[0].tolist()
-        column, count = table.columns[fields[j].position], int(wild.sum())
-        warn(
-            "wild cell",
-            f"Column {column.name!r} holds {column.quote(row)}, far from its other values"
-            f"{f' (the table has {count} such cells)' if count > 1 else ''}. It counts as a value, "
-            "and can spoil the filled ones. Make a marker or a slip NaN, and drop a row of totals.",
-        )
-    return np.where(empty[:, None], np.nan, numbers)
-
-
 def write(
-    table: Table, fields: list[Field], numbers: np.ndarray, bounds: np.ndarray, drawn: bool
+    table: Table,
+    fields: list[Field],
+    numbers: np.ndarray,
+    bounds: np.ndarray,
+    *,
+    drawn: bool,
+    skipped: np.ndarray,
 ) -> Any:
-    """A copy of `table` whose gaps hold what `numbers` has there. No other cell is touched."""
+    """A copy of `table` whose missing cells hold what `numbers` has there.
+
+    No other cell is touched, and no row that `skipped`, (rows,), marks.
+    """
     sources = {}
     for field, values, limits in zip(fields, numbers.T, bounds.T, strict=True):
         column = table.columns[field.position]
-        if not column.gaps.any():
+        places = column.gaps & ~skipped
+        if not places.any():
             continue
-        values = values[column.gaps]
+        values = values[places]
         if field.levels is not None:
             cells = [field.levels[int(code)] for code in values]
-            sources[field.position] = column.with_cells(cells, field.order)
+            sources[field.position] = column.with_cells(places, cells, field.order)
             continue
         if field.integer or column.is_integer or (drawn and field.whole):
             values = rounded(values, *limits)
         kind = min(column.kinds & TIMES, default=field.kind)
-        sources[field.position] = column.with_numbers(values, kind)
+        sources[field.position] = column.with_numbers(places, values, kind)
     return table.replaced(sources)
 
 
@@ -155,14 +128,15 @@ def _fault(column: Column, declared: bool) -> Exception | None:
             "each cell of the argument must be a string, a boolean or a real number. Convert it or "
             "drop it."
         )
-    distinct = len(set(cells))
-    if len(kinds) == 1 and distinct <= min(_MOST_LEVELS, max(_FREE_TEXT * len(cells), 2)):
-        return None
     if strays := stray_text(column):
         return ValueError(
             f"holds {column.find(strays[0])}, which is free text among its numbers. "
-            f"{text_advice(strays[0])}"
+            f"{text_advice(strays[0])} If it is a category, list the column in "
+            "categorical_features."
         )
+    distinct = len(_levels(column, declared=False))
+    if len(kinds) == 1 and distinct <= min(_MOST_LEVELS, max(_FREE_TEXT * len(cells), 2)):
+        return None
     return ValueError(
         f"looks like free text: {distinct} different values in {len(cells)} cells "
         f"({' and '.join(sorted(kinds))}), such as {_example(column, {'number'})}. Drop it, "
@@ -180,11 +154,10 @@ def _example(column: Column, allowed: set[str]) -> str:
 
 def _field(position: int, column: Column, declared: bool) -> Field:
     _require_finite(column)
-    if declared or column.is_category or not column.kinds <= {"number", *TIMES}:
-        levels = [level for level, _ in Counter(column.cells.tolist()).most_common()]
-        if not (declared or column.is_category):
-            levels = _without_strays(column, levels)
-        return Field(position, levels[:_MOST_LEVELS], column.order())
+    declared = declared or column.is_category
+    if declared or not column.kinds <= {"number", *TIMES}:
+        levels = _levels(column, declared)[:_MOST_LEVELS]
+        return Field(position, levels, column.order(), declared=declared)
     values = column.numbers().astype(np.float64)
     whole = len(values) >= _FEWEST_WHOLE and bool((values == values.round()).all())
     # An array has one dtype for all its columns, which says nothing of any of them.
@@ -192,39 +165,30 @@ def _field(position: int, column: Column, declared: bool) -> Field:
     return Field(position, kind=min(column.kinds), integer=integer, whole=whole)
 
 
-def _without_strays(column: Column, levels: list[Any]) -> list[Any]:
-    """The `levels` of a column that only its text makes categorical, less any that is a mishap."""
-    if spelled := respellings(levels, levels):
-        _warn_of_spelling(column, spelled, "They count as two categories")
-    if not (strays := stray_text(column) or list(filter(is_no_value, levels))):
-        return levels
-    _warn_of_text(column, strays[0], "The column is filled as text", "categorical_features")
-    kept = [level for level in levels if level not in strays]
-    return kept or levels
+def _levels(column: Column, declared: bool) -> list[Any]:
+    """A column's categories, the commonest first, each in its commonest spelling."""
+    counts = Counter(column.cells.tolist())
+    if not declared:
+        spellings = [cell for cell, _ in counts.most_common()]
+        for cell, level in respellings(spellings, spellings).items():
+            counts[level] += counts.pop(cell)
+    return [level for level, _ in counts.most_common()]
 
 
-def _warn_of_unseen(column: Column, unseen: list[Any], levels: list[Any]) -> None:
-    if spelled := respellings(unseen, levels):
-        _warn_of_spelling(column, spelled, "It counts as an unknown category")
-    if strays := list(filter(is_no_value, unseen)):
-        _warn_of_text(column, strays[0], "The cell stays as it is", "categorical_features")
-
-
-def _warn_of_spelling(column: Column, spelled: dict[Any, Any], outcome: str) -> None:
-    cell, level = next(iter(spelled.items()))
-    warn(
-        f"spelling in {column.name!r}",
-        f"Column {column.name!r} holds {column.find(cell)}, beside the category {shown(level)}. "
-        f"{outcome}. Write them alike, or fit both with the column in categorical_features.",
-    )
-
-
-def _warn_of_text(column: Column, cell: str, outcome: str, option: str) -> None:
-    warn(
-        f"text in {column.name!r}",
-        f"Column {column.name!r} holds {column.find(cell)}, which is neither a gap nor a plain "
-        f"value. {outcome}. {text_advice(cell)} If it is meant, list the column in {option}.",
-    )
+def _codes(column: Column, levels: list[Any], declared: bool) -> list[float]:
+    """The place among `levels` of each cell that is not missing, or NaN for a new category."""
+    cells = column.cells.tolist()
+    codes: dict[Any, float] = {level: code for code, level in enumerate(levels)}
+    if not declared:
+        distinct = list(dict.fromkeys(cells))
+        if blanks := list(filter(is_no_value, distinct)):
+            raise ValueError(
+                f"Column {column.name!r} holds {column.find(blanks[0])}, which is neither a "
+                f"missing value nor a category. {text_advice(blanks[0])} If it is meant, list the "
+                "column in categorical_features."
+            )
+        codes |= {cell: codes[level] for cell, level in respellings(distinct, levels).items()}
+    return [codes.get(cell, np.nan) for cell in cells]
 
 
 def _require_finite(column: Column) -> None:

@@ -21,7 +21,13 @@ class Versioned(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, type(self).__name__)
+        state = self._upgraded(state)
         super().__setstate__({key: state[key] for key in state if key != "format_version"})
+
+    @staticmethod
+    def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+        """Stored attributes in the present format. Subclasses name their migration here."""
+        return state
 
 
 class TableTransformer(OneToOneFeatureMixin, TransformerMixin, Versioned):
@@ -44,8 +50,8 @@ class TableTransformer(OneToOneFeatureMixin, TransformerMixin, Versioned):
         return "pyarrow" if self._wants_arrow else chosen or get_config()["transform_output"]
 
     def __sklearn_clone__(self) -> Any:
-        twin = super().__sklearn_clone__()
-        return twin.set_output(transform="pyarrow") if self._wants_arrow else twin
+        clone = super().__sklearn_clone__()
+        return clone.set_output(transform="pyarrow") if self._wants_arrow else clone
 
 
 def ordered(estimator: BaseEstimator, rows: Any) -> Any:

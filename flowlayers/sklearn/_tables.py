@@ -11,7 +11,7 @@ from sklearn.utils import check_array
 from torch import Tensor, bfloat16
 
 from flowlayers.sklearn._columns import TIMES, Column, kinds_of, row_name, shown
-from flowlayers.sklearn._strays import is_number, stray_text, text_advice
+from flowlayers.sklearn._text import is_number, stray_text, text_advice
 
 _NAMELESS = re.compile(r"(Unnamed: \d+|_duplicated_\d+)?")  # what readers call a blank header cell
 _SKIP = "Have the file's reader skip the lines above the real header (skiprows in pandas)."
@@ -58,6 +58,10 @@ class Table:
     def in_pandas(self) -> bool:
         """Whether it is a frame of pandas, or of a library that follows it."""
         return self.frame is not None and self.frame.implementation.is_pandas_like()
+
+    def empty_rows(self) -> np.ndarray:
+        """Which rows have no value at all, as a file's line of bare separators has none."""
+        return np.logical_and.reduce([column.gaps for column in self.columns])
 
     def check_layout(self) -> None:
         """Refuse a frame that was read with the wrong separator, or with a title for its header."""
@@ -232,7 +236,6 @@ def _refuse_text(name: str, columns: list[Column]) -> None:
 def _numbers(name: str, table: Table) -> np.ndarray:
     """A frame of numbers as floats, with NaN in its gaps."""
     allowed = {"number", "boolean", "sparse"}
-    allowed |= set() if table.in_pandas else TIMES
     if unfit := [c for c in table.columns if c.is_category or not c.kinds <= allowed]:
         table.check_layout()
         _refuse_text(name, [column for column in unfit if stray_text(column)])

@@ -180,6 +180,40 @@ def test_in_a_pipeline_the_target_passes_the_earlier_steps():
         assert (model.predict(TARGET * units) == TRUTH).all()
 
 
+def test_a_pipeline_that_would_go_wrong_is_refused():
+    with pytest.raises(ValueError, match=r"'standardscaler' changes X.*transform_input"):
+        model = make_pipeline(StandardScaler(), FlowClassifier())
+        model.fit(SOURCE, LABELS, flowclassifier__target=TARGET)
+    with pytest.raises(ValueError, match=r"before the step 'svc'.*FlowClassifier"):
+        make_pipeline(FlowAdapter(), SVC()).fit(SOURCE, LABELS, flowadapter__target=TARGET)
+    model = make_pipeline("passthrough", FlowClassifier(make_pipeline(StandardScaler(), SVC())))
+    assert model.fit(SOURCE, LABELS, flowclassifier__target=TARGET).score(TARGET, TRUTH) == 1
+
+
+@pytest.mark.parametrize("scoring", [None, "accuracy", ["accuracy", "f1_macro"]])
+def test_a_search_that_scores_source_rows_is_refused(scoring):
+    search = GridSearchCV(FlowClassifier(), {}, scoring=scoring, refit=False, cv=2)
+    with pytest.raises(ValueError, match=r"scoring=ReverseValidation\(target\)"):
+        search.fit(SOURCE, LABELS, target=TARGET[:90])
+
+
+def test_the_classifier_keeps_no_source_row():
+    model = FlowClassifier(LogisticRegression()).fit(SOURCE, LABELS, target=TARGET)
+    adapter = model.adapter_
+    kept = adapter._state["source"].numpy() * adapter._unit + adapter._centre
+    assert np.linalg.norm(kept[:, None] - SOURCE, axis=-1).min() > 1e-3
+    np.testing.assert_allclose(means(adapter.transform(SOURCE)), means(TARGET), atol=0.3)
+
+
+def test_each_column_may_have_its_own_unit():
+    units = np.array([1000, 0.001])
+    plain, scaled = (
+        FlowAdapter(random_state=0).fit_transform(SOURCE * u, LABELS, target=TARGET * u) / u
+        for u in (1, units)
+    )
+    np.testing.assert_allclose(scaled, plain, atol=1e-2)
+
+
 def test_in_a_search_over_the_adapters_options():
     model = FlowClassifier(adapter=FlowAdapter(random_state=0))
     search = GridSearchCV(

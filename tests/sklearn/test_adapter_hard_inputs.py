@@ -69,7 +69,7 @@ def test_a_distant_target_is_reached():
 
 
 @pytest.mark.parametrize("value", [1e3, -999999])
-def test_one_wild_row_does_not_spoil_the_rest(value):
+def test_one_outlying_row_does_not_spoil_the_rest(value):
     others = np.arange(90) != 4
     for moved in (move(target=spoilt(TARGET, value)), move(spoilt(SOURCE, value))):
         np.testing.assert_allclose(moved[others], move()[others], atol=0.5)
@@ -169,6 +169,7 @@ def test_frames_keep_names_and_index_in_any_column_order():
         ({"labels": LABELS[1:]}, "y must have one label for each row of X"),
         ({"labels": None}, "y must have one label"),
         ({"labels": SOURCE[:, 0]}, "continuous"),
+        ({"labels": np.array(["cat", "dog", "Cat "])[LABELS]}, "'cat' and 'Cat '"),
         ({"labels": 0 * LABELS}, "only one class"),
         ({"labels": spoilt(LABELS, np.nan)}, "every source row needs a label"),
         ({"labels": ["a", 1] * 45}, "mixes strings and numbers"),

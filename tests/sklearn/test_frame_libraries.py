@@ -161,14 +161,13 @@ def test_columns_that_cannot_be_filled_are_named_at_once_and_can_pass_through(li
     assert first.tolist() == list(RECORDS.to_pylist()[0].values())
 
 
-@pytest.mark.parametrize("library", ["polars", "pyarrow"])
-def test_timestamps_outside_pandas_are_filled_with_a_warning(library):
-    there, back = LIBRARIES[library]
-    frame = there(RECORDS.select(["size", "at"]))
-    with pytest.warns(UserWarning, match=r"\['at'\] are filled as numbers"):
-        result = imputer(library).fit_transform(frame)
-    times = back(result)["at"].to_pylist()
-    assert dtypes(result) == dtypes(frame) and times[29] < times[31] < times[33]
+@every_library
+def test_timestamps_are_refused_in_every_library(library):
+    frame = LIBRARIES[library][0](RECORDS.select(["size", "at"]).drop_null())
+    with pytest.raises(TypeError, match="'at' holds datetime"):
+        imputer(library).fit(frame)
+    with pytest.raises(ValueError, match=r"must hold numbers.*'at'"):
+        FlowAdapter().fit(frame, np.arange(len(frame)) % 2, target=frame)
 
 
 def test_a_lazy_frame_is_named():
@@ -203,7 +202,7 @@ def test_the_adapter_and_the_classifier_read_every_library(library):
         adapter.fit(there(RECORDS), y, target=target)
 
 
-def test_prices_as_labels_give_a_warning():
+def test_prices_as_labels_are_refused():
     rows = np.random.default_rng(0).normal(size=(100, 2))
-    with pytest.warns(UserWarning, match="100 different values in 100 rows"):
+    with pytest.raises(ValueError, match="100 different values in 100 rows"):
         FlowAdapter(steps=0).fit(rows, 7 * np.arange(100), target=rows)

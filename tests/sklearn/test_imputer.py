@@ -104,7 +104,6 @@ def test_the_flow_brings_draws_nearer_the_data():
     assert off[1] < 0.8 * off[0]
 
 
-@pytest.mark.filterwarnings("ignore:.*far from its other values")  # The company is, on purpose.
 def test_a_row_is_filled_alike_in_any_company(fitted):
     imputer, table = fitted
     rows = np.vstack([table[:10], hide(correlated(10, seed=5), 0.5), np.full((1, 4), np.nan)])

@@ -12,7 +12,7 @@ import torch
 
 from flowlayers import FlowWarning
 from flowlayers._applications.imputation import gaussian
-from flowlayers._applications.imputation.records import without_copies
+from flowlayers._applications.imputation.records import without_duplicates
 from flowlayers.sklearn import FlowAdapter, FlowCorrector, FlowImputer
 
 pytestmark = pytest.mark.filterwarnings("error::flowlayers.FlowWarning")
@@ -53,13 +53,9 @@ def quote(library, cell):
 
 @every_table
 @pytest.mark.parametrize("cell", ["#VALUE!", "n/a", "2,5", "3 or 4"])
-def test_text_among_few_numbers_is_quoted_and_fills_no_gap(library, cell):
-    table = with_cell(library, np.arange(50) % 4, cell)
-    with pytest.warns(FlowWarning, match=quote(library, cell)) as caught:
-        fitted = imputer().fit(table)
-        assert len(caught) == 1 and caught[0].filename == __file__
-        filled = fitted.transform(table)
-    assert sorted(fitted.categories_[1]) == list("0123") and filled[13, 1] == cell
+def test_text_among_few_numbers_is_quoted(library, cell):
+    with pytest.raises(ValueError, match=quote(library, cell)):
+        imputer().fit(with_cell(library, np.arange(50) % 4, cell))
 
 
 @every_table
@@ -87,13 +83,28 @@ def test_categories_that_look_like_numbers_raise_no_alarm():
     assert "none" in imputer(categorical_features=["n"]).fit(odd).categories_[1]
 
 
-@pytest.mark.parametrize("cell", ["#REF!", "", "Red "])
+@pytest.mark.parametrize("cell", ["#REF!", ""])
 def test_a_mishap_among_categories_is_quoted_in_fit_and_in_transform(cell):
     colours = ["red", "green"] * 15
     fitted = imputer().fit(with_cell("pandas", colours, "red"))
     for call in (fitted.transform, imputer().fit):
-        with pytest.warns(FlowWarning, match=quote("pandas", cell)):
+        with pytest.raises(ValueError, match=quote("pandas", cell)):
             call(with_cell("pandas", colours, cell))
+
+
+@pytest.mark.parametrize("spelling", ["CRÈME", " crème ", "cre\u0300me", "crème\u00a0"])
+def test_spellings_of_a_category_are_one_category(spelling):
+    colours = np.where(related(60)[:, 0] > 0, "crème", "noir").astype(object)
+    colours[::7] = None
+    clean = pd.DataFrame({"x": hide(related(60)[:, 0]), "colour": colours})
+    respelt = clean.index[clean.colour == "crème"][::3]
+    untidy = clean.copy()
+    untidy.loc[respelt, "colour"] = spelling
+    expected = imputer().fit_transform(clean)
+    expected[respelt, 1] = spelling
+    for fitted in (imputer().fit(untidy), imputer().fit(clean)):
+        np.testing.assert_array_equal(fitted.transform(untidy), expected)
+    assert len(imputer(categorical_features=["colour"]).fit(untidy).categories_[1]) == 3
 
 
 @pytest.mark.parametrize(("value", "text"), [(np.nan, "NaN"), (-np.inf, "-inf")])
@@ -113,13 +124,15 @@ def test_a_cell_that_is_not_finite_is_quoted(value, text):
     ("marker", "unit", "rows"),
     [(-9999, 1, [17]), (999, 5, range(17, 60)), (1e20, 1, [17, 30]), (-999, 1e4, [17])],
 )
-def test_a_marker_is_quoted_in_fit_and_in_transform(marker, unit, rows):
-    clean = unit * np.exp(related(70) / 2)
-    table = clean.copy()
-    table[rows, 1], table[17, 0] = marker, np.nan
-    for call in (imputer().fit, imputer().fit(clean).transform):
-        with pytest.warns(FlowWarning, match=re.escape(f"1 holds {float(marker)} in row 17")):
-            call(table)
+def test_a_code_stays_and_counts_as_missing(marker, unit, rows):
+    blanked = unit * np.exp(related(70) / 2)
+    blanked[rows, 1], blanked[[5, 17], 0] = np.nan, np.nan
+    table = blanked.copy()
+    table[rows, 1] = marker
+    expected = imputer().fit_transform(blanked)
+    expected[rows, 1] = marker
+    for fitted in (imputer().fit(table), imputer().fit(blanked)):
+        np.testing.assert_allclose(fitted.transform(table), expected)
 
 
 def test_a_row_of_markers_is_an_empty_row():
@@ -152,17 +165,29 @@ def filled_from(text):
         ("Survey,,,\n" + saved(), "'Survey'.*title"),
         ("Survey\n" + saved(), "'Survey'.*title"),
         (saved().upper(), "Did you mean 'ID'"),
-        (saved() + f"{pd.read_csv(io.StringIO(saved())).a.sum():.1f},,,Sum", "row 25.*totals"),
     ],
-    ids=["semicolons", "tabs", "a title", "a bare title", "capitals", "totals"],
+    ids=["semicolons", "tabs", "a title", "a bare title", "capitals"],
 )
 def test_a_file_that_was_misread_names_the_cause(text, message):
-    with pytest.raises((ValueError, FlowWarning), match=message):
+    with pytest.raises(ValueError, match=message):
         filled_from(text)
 
 
-def test_empty_rows_change_no_other_row():
-    spaced = filled_from(saved().replace("r7\n", "r7\n,,,\n,,,\n"))
+def test_a_row_of_totals_changes_no_other_row():
+    total = pd.read_csv(io.StringIO(saved())).a.sum()
+    filled = filled_from(saved() + f"{total:.1f},,,Sum")
+    np.testing.assert_array_equal(filled[:-1], filled_from(saved()))
+
+
+def test_rows_that_chance_has_emptied_are_filled():
+    frame = pd.DataFrame(hide(related(100, 2)))
+    assert frame.isna().all(axis=1).any() and not np.isnan(imputer().fit_transform(frame)).any()
+
+
+def test_lines_of_bare_separators_stay_empty_and_change_no_other_row():
+    with pytest.warns(FlowWarning, match="2 empty row.*row 8"):
+        spaced = filled_from(saved().replace("r7\n", "r7\n,,,\n,,,\n"))
+    assert pd.isna(spaced[8:10]).all()
     others = np.delete(spaced, [8, 9], 0)[:, :3].astype(float)
     np.testing.assert_allclose(others, filled_from(saved())[:, :3].astype(float), atol=1e-6)
 
@@ -179,8 +204,8 @@ def test_rows_that_are_equal_by_chance_all_count():
     zeros = np.exp(related(300)) * (np.arange(300) % 3 == 0)[:, None]
     prices = np.tile(np.column_stack([np.arange(30.0), related(30, 1)]), (6, 1))
     for table, levels in [(related(300).round(), [0] * 3), (zeros, [0] * 3), (prices, [30, 0])]:
-        assert len(without_copies(torch.tensor(table), levels)) == len(table)
-    assert len(without_copies(torch.tensor(zeros).repeat(4, 1), [0] * 3)) == 300
+        assert len(without_duplicates(torch.tensor(table), levels)) == len(table)
+    assert len(without_duplicates(torch.tensor(zeros).repeat(4, 1), [0] * 3)) == 300
 
 
 def test_many_levels_give_the_same_gaussian_from_small_factorisations(monkeypatch):

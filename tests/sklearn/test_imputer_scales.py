@@ -29,10 +29,23 @@ def test_weights_of_mammals_are_filled_as_well_as_their_logarithms(mammals):
     truth, table, imputer = mammals
     gaps, filled = np.isnan(table), pickle.loads(pickle.dumps(imputer)).transform(table)
     by_hand = FlowImputer(random_state=0, scale="linear").fit_transform(np.log(table))
-    errors = [np.std((logs - np.log(truth))[gaps]) for logs in (np.log(filled), by_hand)]
+    informed = gaps & ~gaps.all(1, keepdims=True)  # An empty row gets the arithmetic means.
+    errors = [np.std((logs - np.log(truth))[informed]) for logs in (np.log(filled), by_hand)]
     assert imputer.scales_ == ["log", "log"] and errors[0] < 1.1 * errors[1]
     assert (filled[:, 1] < filled[:, 0]).all()
     assert (imputer.sample(table, 6) == np.nanmin(table, 0))[:, gaps].mean() < 0.1
+
+
+@pytest.mark.parametrize(("seed", "noise"), [(1, 0.5), (2, 0.8), (3, 1.0)])
+def test_estimates_on_a_logarithmic_scale_are_conditional_means(seed, noise):
+    random = np.random.default_rng(seed)
+    body = random.lognormal(1, 1.5, 1000)
+    table = np.column_stack([body, body * random.lognormal(0, noise, 1000)])
+    imputer = FlowImputer(random_state=0, steps=0).fit(table)
+    sizes = np.geomspace(0.5, 15, 40)
+    filled = imputer.transform(np.column_stack([sizes, np.full(40, np.nan)]))[:, 1]
+    assert imputer.scales_[1] == "log"
+    assert np.mean(filled / sizes) == pytest.approx(np.exp(noise**2 / 2), rel=0.11)
 
 
 def test_neither_units_nor_zero_nor_sign_matter_to_the_scale(mammals):

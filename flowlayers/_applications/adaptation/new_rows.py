@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from flowlayers._ops.neighbours import nearest
+from flowlayers._stats.landmarks import FEWEST_ROWS, partition_of
 
 _NEIGHBOURS = 5
+_LANDMARKS = 64  # of a class, in a summary
 
 
 def nearest_labels(rows: Tensor, source: Tensor, labels: Tensor) -> Tensor:
@@ -22,9 +24,27 @@ def interpolate(
     """
     result = torch.zeros_like(rows)
     for label in row_labels.unique():
-        asking, kin = row_labels == label, labels == label
+        asking = row_labels == label
+        kin = labels == label
+        if not kin.any():  # A summary lacks the classes with very few rows.
+            kin = ~kin
         result[asking] = _inverse_distance_mean(rows[asking], source[kin], displacements[kin])
     return result
+
+
+def summary(source: Tensor, labels: Tensor, displacements: Tensor) -> dict[str, Tensor]:
+    """The same arguments of `interpolate` for means of several rows, which give no row away."""
+    parts = []
+    for label in labels.unique():
+        distinct = source[labels == label].unique(dim=0)
+        if len(distinct) >= FEWEST_ROWS:
+            landmarks = partition_of(distinct, _LANDMARKS).landmarks
+            parts.append((landmarks, label.expand(len(landmarks))))
+    if not parts:
+        parts.append((source.mean(0, keepdim=True), labels[:1]))
+    points, classes = (torch.cat(part) for part in zip(*parts, strict=True))
+    moves = interpolate(points, classes, source, labels, displacements)
+    return {"source": points, "labels": classes, "displacements": moves}
 
 
 def _inverse_distance_mean(queries: Tensor, points: Tensor, values: Tensor) -> Tensor:

@@ -25,15 +25,6 @@ def directions(points: Tensor) -> float:
     return float((variances.sum().square() / variances.square().sum()).nan_to_num(1))
 
 
-def tamed(points: Tensor) -> Tensor:
-    """`points`, with wild rows pulled in to ten times the radius that holds 95% of them."""
-    centre = points.sort(0).values[(len(points) - 1) // 2]
-    lengths = (points - centre).norm(dim=1, keepdim=True)
-    limit = 10 * lengths.quantile(0.95, interpolation="lower")
-    wild = (lengths > limit) & (limit > 0)
-    return torch.where(wild, centre + (points - centre) * (limit / lengths), points)
-
-
 def class_means(points: Tensor, classes: Tensor) -> Tensor:
     """(classes, d), from one-hot `classes`, (n, classes). A class with no rows gets zero."""
     return classes.T @ points / classes.sum(0)[:, None].clamp_min(1)

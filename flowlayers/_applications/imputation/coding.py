@@ -8,6 +8,8 @@ from torch import Tensor
 
 from flowlayers._applications.imputation.chance import choose, uniform
 from flowlayers._applications.imputation.scales import Scale
+from flowlayers._base.samples import Cloud
+from flowlayers._stats.scales import column_scales
 
 _FARTHEST = 1e6  # standard deviations; squares of this still fit in float32
 _SLACK = 1e-4  # standard deviations
@@ -43,12 +45,14 @@ class Coding(NamedTuple):
         column, level = torch.tensor(pairs, device=table.device).T
         scales = scales or {}
         values, numeric = _rescaled(_expand(table, column, level), column, scales), level < 0
-        size = values.abs().nan_to_num().amax(0).clamp_min(torch.finfo(table.dtype).tiny)
-        centre = (values / size).nanmean(0)
-        spread = (values / size - centre).square().nanmean(0).sqrt() * size
-        scale = torch.where(numeric, spread, _INDICATOR_SCALE)
+        # Each feature is a sample of its own, in which a missing value has no weight.
+        observed = ~values.isnan().T
+        weights = observed.to(values) / observed.sum(1, keepdim=True)
+        cells = values.where(observed.T, values.nanmedian(0).values).T[..., None]
+        found = column_scales(Cloud(cells, weights), clean=True)
+        scale = (found.scale * found.varies).flatten().where(numeric, _INDICATOR_SCALE)
         low, high = torch.where(numeric, low[column], 0), torch.where(numeric, high[column], 1)
-        return cls(column, level, centre * size, scale, low, high, scales)
+        return cls(column, level, found.centre.flatten(), scale, low, high, scales)
 
     def encode(self, table: Tensor) -> Tensor:
         """The features of `table`, with NaN wherever their column has it."""
@@ -72,12 +76,13 @@ class Coding(NamedTuple):
         values = features * self.scale + self.centre
         return _rescaled(values, self.column, self.scales, back=True).clamp(self.low, self.high)
 
-    def bounds(self) -> tuple[Tensor, Tensor]:
+    def bounds(self, *, slack: bool = True) -> tuple[Tensor, Tensor]:
         """The least and the greatest value of each filled feature, with a little slack.
 
         So a feature that stops at one, even in float32, decodes to exactly its column's bound.
         """
-        return self._standardise(self.low) - _SLACK, self._standardise(self.high) + _SLACK
+        margin = _SLACK * slack
+        return self._standardise(self.low) - margin, self._standardise(self.high) + margin
 
     def siblings(self) -> Tensor:
         """(d, d), whether two features come from one column, and so go missing together."""

@@ -34,7 +34,7 @@ class LocalRegression:
         self._last: tuple[list[int], tuple[Tensor, Tensor | None]] | None = None
 
     def __call__(
-        self, rows: Tensor, twins: Tensor, neighbours: int, chances: Tensor
+        self, rows: Tensor, places: Tensor, neighbours: int, chances: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The conditional means of `rows`, (n, d), and r draws of each, (r, n, d).
 
@@ -43,7 +43,7 @@ class LocalRegression:
 
         Args:
             rows: (n, d), with gaps.
-            twins: (n,), each row's own place in the reference, which it leaves out; or -1.
+            places: (n,), each row's own place in the reference, which it leaves out; or -1.
             neighbours: sets the bandwidth.
             chances: (n, r), uniform numbers that pick the neighbours; r may be 0.
         """
@@ -57,7 +57,7 @@ class LocalRegression:
                     self.reference,
                     values,
                     neighbours,
-                    twins[part],
+                    places[part],
                     self.uncertainty,
                     chances[part],
                 )

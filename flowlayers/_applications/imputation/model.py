@@ -13,16 +13,18 @@ from flowlayers._applications.imputation.columnwise import columnwise_flow
 from flowlayers._applications.imputation.local import LocalRegression
 from flowlayers._applications.imputation.moments import MomentHold
 from flowlayers._applications.imputation.paper import paper_flow
-from flowlayers._applications.imputation.records import without_copies
+from flowlayers._applications.imputation.records import places_among, without_duplicates
 from flowlayers._applications.imputation.scales import Scale
 from flowlayers._applications.imputation.selection import choose_neighbours, choose_scales
 from flowlayers._base.progress import steps_of
+from flowlayers._base.samples import Cloud
+from flowlayers._stats.point_masses import column_point_masses
 
 STEPS = {"columnwise": 20, "paper": 50}  # the methods, and how many steps each takes by default
 MOST_FEATURES = 1024  # Every row costs a factorisation of up to this size.
 _BLOCK = 2048  # rows that flow together
 _CAUTION = 20.0  # Fewer particles than this, or than two a feature, are moved gently.
-_ATOM = 0.1  # A bound that this share of a column sits on is a value in its own right.
+_SMEARING = 256  # residuals, over which a mean on another scale is taken in the table's units
 _POOL = 16  # draws from which a table's expected covariance is taken
 _FEWEST_OBSERVED = 32  # Each column keeps this many cells when the reference is a subset.
 
@@ -46,7 +48,7 @@ class Imputer(NamedTuple):
     covariance: Tensor  # (d, d)
     mean_neighbours: int
     draw_neighbours: int
-    wide: Tensor | None = None  # (d,) features with global slopes; none before format version 3
+    wide: Tensor  # (d,) features with global slopes
 
     @classmethod
     def fit(
@@ -70,7 +72,7 @@ class Imputer(NamedTuple):
         """
         generator = torch.Generator().manual_seed(seed)
         steps = STEPS[method] if steps is None else steps
-        table = without_copies(table, levels)
+        table = without_duplicates(table, levels)
         kept = table[_reference_rows(table, most_rows, generator)]
         scales = choose_scales(kept, levels, low, high) if rescale else {}
         coding = Coding.of(table, levels, low, high, scales)
@@ -100,28 +102,38 @@ class Imputer(NamedTuple):
 
     def estimate(self, table: Tensor, progress: bool = False) -> Tensor:
         """`table` with each gap at its conditional mean, or likeliest level, row by row."""
-        filled, regression = table.clone(), self._regression()
-        for block in steps_of(_blocks(table), "Filling", progress):
+        filled = table.clone()
+        regression = self._regression()
+        rescaled = list(self.coding.scales)
+        count = _SMEARING if rescaled else 0
+        chances = (torch.arange(count).to(table) + 0.5) / _SMEARING
+        for block in steps_of(_blocks(table, _BLOCK // (1 + count // _POOL)), "Filling", progress):
             rows = self.coding.encode(table[block])
-            means, _ = regression(rows, self._twins(rows), self.mean_neighbours, rows[:, :0])
-            filled[block] = self.coding.decode(means)
+            means, draws = regression(
+                rows, self._places(rows), self.mean_neighbours, chances.expand(len(rows), -1)
+            )
+            estimates = self.coding.decode(means)
+            if rescaled:  # Duan's smearing estimate: a mean of logarithms would be too small.
+                averages = self.coding.values(draws).mean(0)[:, self.coding.level <= 0]
+                estimates[:, rescaled] = averages[:, rescaled]
+            filled[block] = estimates
         return torch.where(table.isnan(), filled, table)
 
     def draw(self, table: Tensor, count: int, seed: int, progress: bool = False) -> Tensor:
         """`count` random fillings of `table`: (count, n, columns)."""
         generator = torch.Generator().manual_seed(seed)
         filled = table.repeat(count, 1, 1)
-        jobs = [(block, i) for block in _blocks(table) for i in range(count)]
+        jobs = [(block, i) for block in _blocks(table, _BLOCK) for i in range(count)]
         regression, bounds = self._regression(), self.coding.bounds()
         for block, i in steps_of(jobs, "Drawing", progress):
             if i == 0:
                 rows = self.coding.encode(table[block])
-                twins = self._twins(rows)
+                places = self._places(rows)
                 chances = uniform((len(rows), max(count, _POOL)), rows, generator)
-                means, starts = regression(rows, twins, self.draw_neighbours, chances)
+                means, starts = regression(rows, places, self.draw_neighbours, chances)
                 pool = starts[:_POOL].clamp(*bounds)
                 hold = MomentHold(means.clamp(*bounds), pool, rows.isnan())
-            flowed = self._flow(rows, starts[i], hold, twins, generator)
+            flowed = self._flow(rows, starts[i], hold, places, generator)
             filled[i, block] = self.coding.decode(flowed, generator)
         return torch.where(table.isnan(), filled, table)
 
@@ -132,23 +144,22 @@ class Imputer(NamedTuple):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Imputer":
-        scales = {j: Scale(*scale) for j, scale in state["coding"].get("scales", {}).items()}
+        scales = {j: Scale(*scale) for j, scale in state["coding"]["scales"].items()}
         return cls(**state)._replace(coding=Coding(**state["coding"])._replace(scales=scales))
 
     def _regression(self) -> LocalRegression:
-        wide = torch.zeros_like(self.missing[0]) if self.wide is None else self.wide
-        return LocalRegression(self.reference, self.missing, self.covariance, wide)
+        return LocalRegression(self.reference, self.missing, self.covariance, self.wide)
 
     def _flow(
         self,
         rows: Tensor,
         start: Tensor,
         hold: MomentHold,
-        twins: Tensor,
+        places: Tensor,
         generator: torch.Generator,
     ) -> Tensor:
         """Flow the gaps of `rows`, in the company of the reference rows that are not among them."""
-        others = ~torch.isin(torch.arange(len(self.missing), device=twins.device), twins)
+        others = ~torch.isin(torch.arange(len(self.missing), device=places.device), places)
         missing, bounds = torch.cat([rows.isnan(), self.missing[others]]), self.coding.bounds()
         table = torch.cat([start, self.reference[0, others]])
         if self.method == "paper":
@@ -163,27 +174,19 @@ class Imputer(NamedTuple):
             moving=len(rows),
             caution=min(2 * rows.shape[1], _CAUTION),
             hold=hold,
-            pinned=self._on_atoms(start.clamp(*bounds)),
+            pinned=self._on_point_masses(start.clamp(*bounds)),
         )
 
-    def _on_atoms(self, rows: Tensor) -> Tensor:
+    def _on_point_masses(self, rows: Tensor) -> Tensor:
         """The cells that sit on a much used bound, such as zero. A flow would smear them."""
-        bounds, observed = torch.stack(self.coding.bounds())[:, None], ~self.missing
-        counts = (((self.reference[0] - bounds).abs() < 1e-3) & observed).sum(1, keepdim=True)
-        return ((rows == bounds) & (counts > 1) & (counts >= _ATOM * observed.sum(0))).any(0)
+        observed = self.reference[0].masked_fill(self.missing, torch.nan)
+        bounds = torch.stack(self.coding.bounds(slack=False))
+        common = column_point_masses(Cloud(observed[None]), bounds[None])[0]
+        return ((rows == torch.stack(self.coding.bounds())[:, None]) & common[:, None]).any(0)
 
-    def _twins(self, rows: Tensor) -> Tensor:
-        """For each row, the first reference row with the same cells and gaps, or -1.
-
-        The twin's filled cells are noise that would pass for the nearest evidence.
-        """
-        m = len(self.missing)
-        stored = self.reference[0].masked_fill(self.missing, torch.inf)
-        both = torch.cat([stored, rows.nan_to_num(torch.inf)])
-        _, kinds = both.unique(dim=0, return_inverse=True)
-        places = torch.arange(m, device=rows.device)
-        first = torch.full_like(kinds, -1)
-        return first.scatter_reduce(0, kinds[:m], places, "amin", include_self=False)[kinds[m:]]
+    def _places(self, rows: Tensor) -> Tensor:
+        """Each row's own place in the reference, or −1. Its filled cells there are only noise."""
+        return places_among(rows, self.reference[0].masked_fill(self.missing, torch.nan))
 
 
 def _reference_rows(table: Tensor, most: int, generator: torch.Generator) -> Tensor:
@@ -204,7 +207,7 @@ def _copies(rows: int) -> int:
     return min(2 * round(1000 / rows), 8) or 1
 
 
-def _blocks(table: Tensor) -> Sequence[Tensor]:
+def _blocks(table: Tensor, size: int) -> Sequence[Tensor]:
     """The rows that have gaps, in blocks of about one size."""
     gappy = table.isnan().any(1).nonzero()[:, 0]
-    return gappy.tensor_split(-(-len(gappy) // _BLOCK)) if len(gappy) else ()
+    return gappy.tensor_split(-(-len(gappy) // size)) if len(gappy) else ()

@@ -1,55 +1,49 @@
-"""Telling the copies of a record from rows that are equal by chance."""
+"""Dropping the duplicates of a record, which would pass for near neighbours and for more data."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-_FEWEST = 8  # Fewer lone records do not show how often the others were copied.
-_USUAL = 0.95  # of the lone records; a record that stands no more often than they do is only copied
+from flowlayers._base.samples import Cloud
+from flowlayers._stats.duplicates import find_groups, group_sums
+from flowlayers._stats.equal_rows import first_copies
 
 
-def without_copies(table: Tensor, levels: Sequence[int]) -> Tensor:
-    """The rows of `table`, in order, less those that only copy an earlier record.
+def without_duplicates(table: Tensor, levels: Sequence[int]) -> Tensor:
+    """The rows of `table`, in order, less those that only repeat an earlier record.
 
-    A copy would pass for a near neighbour, and for more data. But in discrete data rows are equal
-    by chance, and their number is the evidence. Chance also gives records that differ in a single
-    cell, so a lone record, which has no such neighbour, is kept once. So is any record that stands
-    no more often than the lone ones. The others are thinned by the typical number of copies.
+    Discrete rows and point masses are equal by chance, and their number is evidence. They are only
+    thinned, by the typical number of duplicates of the other records.
 
-    >>> without_copies(torch.arange(60.0).view(30, 2).repeat(4, 1), [0, 0]).shape
+    >>> without_duplicates(torch.randn(30, 2).repeat(4, 1), [0, 0]).shape
     torch.Size([30, 2])
-    >>> without_copies(torch.eye(2).repeat(40, 1), [0, 0]).shape
+    >>> without_duplicates(torch.eye(2).repeat(40, 1), [0, 0]).shape
     torch.Size([80, 2])
     """
-    cells = _marks(table)
-    _, record, counts = cells.sum(1).unique(return_inverse=True, return_counts=True)
-    if len(counts) == len(table) or len(counts) <= max(levels):  # The latter is a look-up table.
+    records = _as_cloud(table)
+    rows = torch.arange(len(table), device=table.device)
+    first = first_copies(records)
+    distinct = first[0] == rows
+    if distinct.all() or distinct.sum() <= max(levels):  # The latter is a look-up table.
         return table
-    order, starts = record.argsort(stable=True), counts.cumsum(0) - counts
-    cells, rows = cells[order[starts]], table[order[starts]]
-    _, kind, alike = (cells.sum(1, True) - cells).unique(return_inverse=True, return_counts=True)
-    lone = (alike[kind] == 1).all(1) & ~rows.isnan().all(1)
-    if lone.sum() < _FEWEST:
-        return table
-    # A record that only sits on bounds, such as all zeros, recurs without having neighbours.
-    low, high = rows.nan_to_num(torch.inf).amin(0), rows.nan_to_num(-torch.inf).amax(0)
-    measured = ((low < rows) & (rows < high)).any(1)
-    usual = counts[lone].to(table.dtype).quantile(_USUAL)
-    typical = counts[lone].to(table.dtype).clamp_max(usual).log().mean().exp()
-    once = (lone & measured) | (counts <= usual)
-    allowed = torch.where(once, 1, (counts / typical).round().clamp_min(1))
-    turn = order.argsort() - starts[record]
-    return table[turn < allowed[record]]
+    counts = group_sums(first)[0]
+    by_chance = group_sums(find_groups(records, None))[0] < counts
+    typical = counts[distinct & ~by_chance].double().median().nan_to_num(1)
+    allowed = (counts / typical).round().clamp_min(1).where(by_chance, 1)
+    place = first[0].argsort(stable=True).argsort()
+    return table[place - place[first[0]] < allowed]
 
 
-def _marks(table: Tensor) -> Tensor:
-    """A random integer for each value of each column. Rows with equal sums of them are equal."""
-    generator, columns = torch.Generator().manual_seed(0), []
-    for column in table.nan_to_num(torch.inf).T:
-        values, places = column.unique(return_inverse=True)
-        marks = torch.randint(
-            2**62 // table.shape[1], values.shape, generator=generator, device="cpu"
-        )
-        columns.append(marks.to(table.device)[places])
-    return torch.stack(columns, 1)
+def places_among(rows: Tensor, known: Tensor) -> Tensor:
+    """For each of `rows`, the first `known` row with the same values and missing cells, or −1."""
+    first = first_copies(_as_cloud(torch.cat([known, rows])))[0, len(known) :]
+    return first.where(first < len(known), -1)
+
+
+def _as_cloud(table: Tensor) -> Cloud:
+    """With a label for each pattern of missing cells, and the columns' minima in them."""
+    missing = table.isnan()
+    patterns = first_copies(Cloud(missing[None].to(table.dtype)))
+    least = table.nan_to_num(torch.inf).amin(0)
+    return Cloud(table.where(~missing, least)[None], labels=patterns)

@@ -12,14 +12,15 @@ from flowlayers._applications.imputation.coding import Coding
 from flowlayers._applications.imputation.local import LocalRegression
 from flowlayers._applications.imputation.scales import Scale, candidates
 from flowlayers._base.progress import steps_of
+from flowlayers._stats.folds import is_better, mean_and_error
 
 _QUERIES = 512
 _DRAWS = 16
 _CANDIDATES = (1, 3, 8, 20, 50, 150, 500)  # and all rows
 _ROUGH = 0.02  # EM's tolerance where fits are only compared
-_CLEAR_GAIN = 0.15  # A smaller gain does not pay for estimates that are means on another scale.
+_CLEAR_GAIN = 0.15  # A smaller gain does not pay for the noise of means taken across scales.
 _CLEAR_ERRORS = 3.0  # standard errors; a table has many columns, each a chance to be fooled
-_RISEN = 1.5  # standard errors by which a squared error may rise; one wild cell makes 1
+_RISEN = 1.5  # standard errors by which a squared error may rise; one outlier makes 1
 
 
 class _Errors(NamedTuple):
@@ -56,7 +57,8 @@ def choose_scales(
         if trial := {j: scale for j, scale in found if scale.name == name}:
             scores = errors_with(chosen | trial).scores
             # Relative to each cell's own scores, or the largest few values would decide alone.
-            gain, error = _mean_and_error(2 * (best - scores) / (best + scores))
+            gains = (2 * (best - scores) / (best + scores)).T
+            gain, error = mean_and_error(gains, ~gains.isnan())
             clear = (gain > _CLEAR_GAIN) & (gain > _CLEAR_ERRORS * error)
             chosen |= {j: scale for j, scale in trial.items() if clear[j]}
             best = torch.where(clear, scores, best)
@@ -77,8 +79,8 @@ def choose_neighbours(
     usable = ((~rows[:, coding.level <= 0].isnan()).sum(1) > 1).nonzero()[:, 0]
     if len(usable) == 0:
         return len(rows), len(rows)
-    twins = usable[torch.arange(_QUERIES, device=rows.device) % len(usable)]
-    truth = rows[twins]
+    places = usable[torch.arange(_QUERIES, device=rows.device) % len(usable)]
+    truth = rows[places]
     hidden = _hide(truth, rows.isnan().to(rows.dtype).mean(0), coding, generator)
     queries = truth.masked_fill(hidden, torch.nan)
     chances = uniform((_QUERIES, _DRAWS), rows, generator)
@@ -86,7 +88,7 @@ def choose_neighbours(
     counts = [*(k for k in _CANDIDATES if k < 0.7 * len(rows)), len(rows)]
     bounds, losses = coding.bounds(), []
     for neighbours in steps_of(counts, "Bandwidth", progress):
-        means, draws = (t.clamp(*bounds) for t in regression(queries, twins, neighbours, chances))
+        means, draws = (t.clamp(*bounds) for t in regression(queries, places, neighbours, chances))
         # Roots are taken column by column, or one unpredictable column would drown out the rest.
         squares = torch.where(hidden, means - truth, 0).square().sum(0)
         error = (squares * hidden.sum(0)).sqrt().sum()
@@ -117,8 +119,8 @@ def _confirmed(
     while chosen:
         errors = errors_with(chosen)
         fall = before - errors.scores.sqrt().nansum(0)
-        rise, error = _mean_and_error(errors.squares - plain.squares)
-        gains = (fall > _CLEAR_GAIN * before) & ~(rise > _RISEN * error)
+        rise = (errors.squares - plain.squares).T
+        gains = (fall > _CLEAR_GAIN * before) & ~is_better(rise, _RISEN, ~rise.isnan())
         columns = list(chosen)
         if gains[columns].all():
             return chosen if fall.sum() > _CLEAR_GAIN * before[columns].sum() else {}
@@ -136,13 +138,7 @@ def _cell_errors(table: Tensor, coding: Coding, units: Tensor) -> _Errors:
     first = coding.level <= 0
     errors = (table - quantiles[..., first]) / units
     scores = 2 * (errors * (shares - (errors < 0).to(rows.dtype))).mean(0)
-    return _Errors(scores, ((table - coding.values(means)[:, first]) / units).square())
-
-
-def _mean_and_error(cells: Tensor) -> tuple[Tensor, Tensor]:
-    """Each column's mean over the cells that are not NaN, and its standard error."""
-    mean, count = cells.nanmean(0), (~cells.isnan()).sum(0)
-    return mean, ((cells - mean).square().nanmean(0) / (count - 1)).sqrt()
+    return _Errors(scores, ((table - quantiles.mean(0)[:, first]) / units).square())
 
 
 def _hide(rows: Tensor, gap_rate: Tensor, coding: Coding, generator: torch.Generator) -> Tensor:
