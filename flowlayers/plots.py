@@ -142,8 +142,8 @@ def image_grid(
         )
     low, high = value_range
     images = ((images - low) / (high - low)).clamp(0, 1)
-    gaps = (0, 1, 0, 1, 0, 0, 0, -len(images) % columns)
-    cells = nn.functional.pad(images, gaps).unflatten(0, (-1, columns))  # (row, column, c, h, w)
+    padding = (0, 1, 0, 1, 0, 0, 0, -len(images) % columns)
+    cells = nn.functional.pad(images, padding).unflatten(0, (-1, columns))  # (row, column, c, h, w)
     sheet = cells.permute(0, 3, 1, 4, 2).flatten(0, 1).flatten(1, 2).squeeze(-1)
     axes.imshow(sheet.numpy(), cmap="gray_r", vmin=0, vmax=1, interpolation="nearest")
     axes.set_axis_off()

@@ -1,4 +1,4 @@
-"""One column of an array or of a narwhals frame: what it holds, and filling its gaps."""
+"""One column of an array or of a narwhals frame: what it holds, and filling its missing cells."""
 
 import reprlib
 import sys
@@ -29,7 +29,7 @@ class Column:
 
     Attributes:
         source: a narwhals series, or a 1-D array.
-        gaps: (rows,), where it holds NaN, None or its library's null.
+        missing: (rows,), where it holds NaN, None or its library's null.
         cells: the other cells, exactly.
         kinds: what they are: "number", "boolean", "text", "date", and so on.
     """
@@ -38,10 +38,10 @@ class Column:
         self.name, self.source = name, source
         self.dtype = source.dtype if isinstance(source, nw.Series) else None
         if self.dtype is None:
-            self.gaps = is_gap(source)
-            self.cells = source[~self.gaps]
+            self.missing = is_missing(source)
+            self.cells = source[~self.missing]
         else:
-            self.gaps, self.cells = _read(source)
+            self.missing, self.cells = _read(source)
         self.kinds = kinds_of(self.cells)
         if self.dtype == nw.Date and self.kinds:
             self.kinds = {"date"}
@@ -64,13 +64,13 @@ class Column:
 
     def quote(self, row: int) -> str:
         """The cell in `row`, for a message: "'n/a' in row 3"."""
-        cell = np.nan if self.gaps[row] else self.cells[np.count_nonzero(~self.gaps[:row])]
+        cell = np.nan if self.missing[row] else self.cells[np.count_nonzero(~self.missing[:row])]
         native = None if self.dtype is None else self.source.to_native()
         return f"{shown(cell)} in {row_name(row, native)}"
 
     def find(self, value: Any) -> str:
         """The quote of the first cell that equals `value`."""
-        return self.quote(int(np.flatnonzero(~self.gaps)[self.cells.tolist().index(value)]))
+        return self.quote(int(np.flatnonzero(~self.missing)[self.cells.tolist().index(value)]))
 
     def numbers(self) -> np.ndarray:
         """Its cells as numbers. Dates count days, and other times microseconds."""
@@ -105,7 +105,7 @@ class Column:
         series = self.source
         if self.is_category:
             series = _with_categories(series, cells, order)
-        elif self.gaps.all() and not _holds(self.dtype, kinds_of(_objects(cells[:1]))):
+        elif self.missing.all() and not _holds(self.dtype, kinds_of(_objects(cells[:1]))):
             # An empty column has whatever dtype its library guessed.
             whole = np.full(len(places), None)
             whole[places] = _objects(cells)
@@ -138,7 +138,7 @@ def row_name(row: int, table: Any) -> str:
     return f"row {row}" if str(label) == str(row) else f"row {row} (index {label!r})"
 
 
-def is_gap(cells: np.ndarray) -> np.ndarray:
+def is_missing(cells: np.ndarray) -> np.ndarray:
     """Where an array holds NaN, None or `pd.NA`, which cannot be there unless pandas is loaded."""
     if sys.modules.get("pandas"):
         return sys.modules["pandas"].isna(cells)
@@ -168,11 +168,11 @@ def _read(series: nw.Series) -> tuple[np.ndarray, np.ndarray]:
     )
     plain = plain and dtype not in (nw.Int128, nw.UInt128)  # NumPy has none so wide.
     cells = observed.to_numpy() if plain else _objects(observed.to_list())
-    gaps = null.to_numpy().astype(bool)
+    missing = null.to_numpy().astype(bool)
     if cells.dtype.kind == "f":  # NaN, where a library keeps it apart from its null
-        gaps[~gaps] = nan = np.isnan(cells)
+        missing[~missing] = nan = np.isnan(cells)
         cells = cells[~nan]
-    return gaps, cells
+    return missing, cells
 
 
 def _objects(cells: list[Any]) -> np.ndarray:

@@ -16,7 +16,7 @@ from flowlayers._base.notices import warn
 from flowlayers._legacy.tables import upgraded_imputer
 from flowlayers.sklearn._codes import ends_with_totals, limits_of, without_outliers
 from flowlayers.sklearn._columns import row_name
-from flowlayers.sklearn._schema import Field, fields_of, read, write
+from flowlayers.sklearn._schema import Variable, read, variables_of, write
 from flowlayers.sklearn._shared import TableTransformer, check_columns, seed_of
 from flowlayers.sklearn._tables import Table, in_library, in_order, names_of
 from flowlayers.sklearn._text import respellings
@@ -25,11 +25,11 @@ _EXPECTED_EMPTY = 0.2  # rows. Where chance would empty fewer, an empty row is a
 
 
 class FlowImputer(TableTransformer):
-    """Fill the gaps of a table, with point estimates or with draws.
+    """Fill the missing cells of a table, with point estimates or with draws.
 
     `fit` draws the missing cells from a Gaussian, then flows them until, in every column, the rows
     that lack it look like the rows that have it. `transform` fills each row by a regression among
-    its neighbours in that flowed table. NaN, None and nulls mark gaps; other cells never change.
+    its neighbours in that flowed table. NaN, None and nulls are filled; other cells never change.
     It takes arrays, and the frames of pandas, polars and Arrow, whose dtypes `set_output` keeps.
 
     Args:
@@ -37,7 +37,7 @@ class FlowImputer(TableTransformer):
             default is the conditional mean, which has the least squared error.
         categorical_features: names or positions of further columns that hold categories.
             Category, boolean and text columns always do.
-        passthrough: names or positions of columns to hand back untouched, gaps and all, such as
+        passthrough: names or positions of columns to hand back untouched and unfilled, such as
             ids. True means every column that cannot be filled, such as free text and timestamps.
         scale: "auto" fills a column on a logarithmic or rank scale where that predicts its known
             cells clearly better. Estimates are still means in the table's units. Or "linear".
@@ -112,14 +112,14 @@ class FlowImputer(TableTransformer):
 
         names = table.names
         automatic = isinstance(self.passthrough, bool | np.bool_)
-        fields = fields_of(
+        variables = variables_of(
             table,
             _positions("categorical_features", self.categorical_features, names),
             _positions("passthrough", None if automatic else self.passthrough, names),
             pass_unfit=bool(automatic and self.passthrough),
         )
-        numbers = read(table, fields)
-        levels = [len(field.levels or ()) for field in fields]
+        numbers = read(table, variables)
+        levels = [len(variable.levels or ()) for variable in variables]
         if (width := sum(max(n, 1) for n in levels)) > MOST_FEATURES:
             raise ValueError(
                 f"X has {width} features, counting one a category, and the limit is "
@@ -131,7 +131,7 @@ class FlowImputer(TableTransformer):
             numbers = numbers[:last]
         limits = limits_of(np.where(categorical, np.nan, numbers))
         numbers = without_outliers(numbers, limits)
-        bounds = torch.from_numpy(self._bounds(numbers, names, fields))
+        bounds = torch.from_numpy(self._bounds(numbers, names, variables))
         seed = seed_of(self.random_state)
         imputer = Imputer.fit(
             torch.from_numpy(numbers),
@@ -145,12 +145,12 @@ class FlowImputer(TableTransformer):
             progress=self.progress,
         )
         self.categories_: list[Any] = [None] * len(names)
-        for field in fields:
-            self.categories_[field.position] = field.levels
+        for variable in variables:
+            self.categories_[variable.position] = variable.levels
         self._state: dict[str, Any] = {
             "imputer": imputer.state(),
             "names": names,
-            "fields": [field._asdict() for field in fields],
+            "fields": [variable._asdict() for variable in variables],
             "bounds": bounds,
             "fences": torch.from_numpy(limits),
             "fills_empty_rows": _expects_empty_rows(table),
@@ -164,13 +164,13 @@ class FlowImputer(TableTransformer):
         check_is_fitted(self)
         bent = Imputer.from_state(self._state["imputer"]).coding.scales
         scales: list[str | None] = [None] * len(self.categories_)
-        for j, field in enumerate(self._fields()):
-            if field.levels is None:
-                scales[field.position] = bent[j].name if j in bent else "linear"
+        for j, variable in enumerate(self._variables()):
+            if variable.levels is None:
+                scales[variable.position] = bent[j].name if j in bent else "linear"
         return scales
 
     def transform(self, X: Any) -> Any:
-        """Fill the gaps of `X`. The same call gives the same result, a draw included."""
+        """Fill the missing cells of `X`. The same call gives the same result, a draw included."""
         return self._fill(X, 1 if self.sample_posterior else None)[0]
 
     def sample(self, X: Any, n_imputations: int = 20) -> Any:
@@ -187,12 +187,12 @@ class FlowImputer(TableTransformer):
 
     def _fill(self, X: Any, draws: int | None) -> list[Any]:
         check_is_fitted(self)
-        table, fields = Table(in_order(X, self._state["names"])), self._fields()
+        table, variables = Table(in_order(X, self._state["names"])), self._variables()
         if table.names != self._state["names"]:
             table.check_layout()
         check_columns(self, table.native, reset=False)
 
-        numbers = without_outliers(read(table, fields), self._state["fences"].numpy())
+        numbers = without_outliers(read(table, variables), self._state["fences"].numpy())
         skipped = self._rows_left_empty(table)
         imputer = Imputer.from_state(self._state["imputer"])
         if draws is None:
@@ -202,10 +202,10 @@ class FlowImputer(TableTransformer):
             seed = zlib.crc32(numbers.tobytes(), self._state["seed"])
             filled = imputer.draw(torch.from_numpy(numbers), draws, seed, self.progress)
         bounds = self._state["bounds"].numpy()
-        counted = {field.position for field in fields if field.levels is None}
+        counted = {variable.position for variable in variables if variable.levels is None}
         untouched = sorted(set(range(len(table.names))) - counted)
         results = (
-            write(table, fields, cells, bounds, drawn=bool(draws), skipped=skipped)
+            write(table, variables, cells, bounds, drawn=bool(draws), skipped=skipped)
             for cells in filled.numpy()
         )
         return [in_library(result, self._library(), untouched) for result in results]
@@ -224,19 +224,23 @@ class FlowImputer(TableTransformer):
             )
         return empty
 
-    def _fields(self) -> list[Field]:
-        return [Field(**field) for field in self._state["fields"]]
+    def _variables(self) -> list[Variable]:
+        return [Variable(**variable) for variable in self._state["fields"]]
 
-    def _bounds(self, numbers: np.ndarray, names: list[Any], fields: list[Field]) -> np.ndarray:
-        """The least and the greatest filled value of each field: (2, fields)."""
-        observed, used = np.zeros((2, len(names))), [field.position for field in fields]
+    def _bounds(
+        self, numbers: np.ndarray, names: list[Any], variables: list[Variable]
+    ) -> np.ndarray:
+        """The least and the greatest filled value of each variable: (2, variables)."""
+        observed, used = np.zeros((2, len(names))), [variable.position for variable in variables]
         observed[:, used] = np.nanmin(numbers, 0), np.nanmax(numbers, 0)
         low = _bound("min_value", self.min_value, observed[0], names)[used]
         high = _bound("max_value", self.max_value, observed[1], names)[used]
-        for field, least, most in zip(fields, low, high, strict=True):
-            if field.levels is None and not (least <= most and least < np.inf and most > -np.inf):
+        for variable, least, most in zip(variables, low, high, strict=True):
+            if variable.levels is None and not (
+                least <= most and least < np.inf and most > -np.inf
+            ):
                 raise ValueError(
-                    f"Column {names[field.position]!r} has no value between its bounds, {least} "
+                    f"Column {names[variable.position]!r} has no value between its bounds, {least} "
                     f"and {most}. Check min_value and max_value; one that is not given is the "
                     "observed extreme."
                 )
@@ -257,7 +261,7 @@ def _expects_empty_rows(table: Table) -> bool:
     empty = table.empty_rows()
     if len(table.columns) == 1:
         return True
-    rates = [column.gaps[~empty].mean() for column in table.columns]
+    rates = [column.missing[~empty].mean() for column in table.columns]
     return bool((~empty).sum() * np.prod(rates) >= _EXPECTED_EMPTY)
 
 

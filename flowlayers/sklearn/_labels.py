@@ -7,11 +7,10 @@ import numpy as np
 
 from flowlayers._applications.adaptation.transport import UNKNOWN
 from flowlayers._base.notices import warn
-from flowlayers.sklearn._columns import shown
+from flowlayers.sklearn._columns import is_missing, shown
 from flowlayers.sklearn._text import respellings
 
 FOREIGN = -2  # the code of a label that is none of the classes
-_MISSING = ("None", "nan", "<NA>")
 _MANY_CLASSES = 20  # More numbers than this, most of them in one row only, are measurements.
 
 
@@ -104,8 +103,3 @@ def require_classes(name: str, labels: np.ndarray, bad: np.ndarray, classes: np.
             f"classes, {classes.tolist()}, in row {bad.argmax()}. Check the labels' type, or "
             "drop such rows."
         )
-
-
-def is_missing(labels: np.ndarray) -> np.ndarray:
-    """Where `labels` holds None, NaN or pandas' NA."""
-    return np.array([not isinstance(label, str) and str(label) in _MISSING for label in labels])

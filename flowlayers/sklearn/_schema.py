@@ -1,4 +1,4 @@
-"""What the imputer learns of a table's columns, and the table as numbers with NaN in its gaps."""
+"""What the imputer learns of a table's columns, and the table as numbers and NaN."""
 
 from collections import Counter
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ _PLAIN = {"number", "text", "boolean"}
 _ALLOWED = {"number": {"number", "boolean"}, "any": {"number", "boolean", *TIMES}}
 
 
-class Field(NamedTuple):
+class Variable(NamedTuple):
     """A column that is filled, and that helps to fill the others."""
 
     position: int
@@ -29,18 +29,18 @@ class Field(NamedTuple):
     declared: bool = True  # The user said that it holds categories, so every spelling is meant.
 
 
-def fields_of(
+def variables_of(
     table: Table, categorical: list[int], passed: list[int], *, pass_unfit: bool
-) -> list[Field]:
+) -> list[Variable]:
     """The columns that are not `passed`. One error names all that cannot be filled."""
-    fields = []
+    variables = []
     faults = {}
     for j, column in enumerate(table.columns):
         if j in passed:
             continue
         fault = _fault(column, j in categorical)
         if fault is None:
-            fields.append(_field(j, column, j in categorical))
+            variables.append(_variable(j, column, j in categorical))
         elif not pass_unfit:
             faults[j] = fault
         elif strays := stray_text(column):
@@ -55,36 +55,36 @@ def fields_of(
         lines = [f"Column {table.names[j]!r} {fault}" for j, fault in faults.items()]
         lines += [f"To hand such columns back untouched, pass passthrough={unfit}, or True."]
         raise type(next(iter(faults.values())))("\n".join(lines))
-    if not fields:
+    if not variables:
         raise ValueError("X has no column to fill: all are passed through. Check passthrough.")
-    return fields
+    return variables
 
 
-def read(table: Table, fields: list[Field]) -> np.ndarray:
-    """The fields in float64. A category becomes its place in `levels`, or NaN if it has none."""
-    numbers = np.full((len(table.native), len(fields)), np.nan)
-    for j, field in enumerate(fields):
-        column = table.columns[field.position]
+def read(table: Table, variables: list[Variable]) -> np.ndarray:
+    """The variables in float64. A category becomes its place in `levels`, or NaN if it has none."""
+    numbers = np.full((len(table.native), len(variables)), np.nan)
+    for j, variable in enumerate(variables):
+        column = table.columns[variable.position]
         _require_finite(column)
-        allowed = _ALLOWED.get(field.kind, {field.kind})
-        if field.levels is not None:
-            numbers[~column.gaps, j] = _codes(column, field.levels, field.declared)
+        allowed = _ALLOWED.get(variable.kind, {variable.kind})
+        if variable.levels is not None:
+            numbers[~column.missing, j] = _codes(column, variable.levels, variable.declared)
         elif others := column.kinds - allowed:
             texts = [cell for cell in column.cells.tolist() if not is_number(cell)]
-            advice = f"Convert it to {field.kind}s."
+            advice = f"Convert it to {variable.kind}s."
             raise ValueError(
-                f"Column {column.name!r} held {field.kind}s in fit, but now holds "
+                f"Column {column.name!r} held {variable.kind}s in fit, but now holds "
                 f"{', '.join(sorted(others))} values, such as {_example(column, allowed)}. "
-                f"{text_advice(texts[0]) if texts and field.kind == 'number' else advice}"
+                f"{text_advice(texts[0]) if texts and variable.kind == 'number' else advice}"
             )
         else:
-            numbers[~column.gaps, j] = column.numbers()
+            numbers[~column.missing, j] = column.numbers()
     return numbers
 
 
 def write(
     table: Table,
-    fields: list[Field],
+    variables: list[Variable],
     numbers: np.ndarray,
     bounds: np.ndarray,
     *,
@@ -96,20 +96,20 @@ def write(
     No other cell is touched, and no row that `skipped`, (rows,), marks.
     """
     sources = {}
-    for field, values, limits in zip(fields, numbers.T, bounds.T, strict=True):
-        column = table.columns[field.position]
-        places = column.gaps & ~skipped
+    for variable, values, limits in zip(variables, numbers.T, bounds.T, strict=True):
+        column = table.columns[variable.position]
+        places = column.missing & ~skipped
         if not places.any():
             continue
         values = values[places]
-        if field.levels is not None:
-            cells = [field.levels[int(code)] for code in values]
-            sources[field.position] = column.with_cells(places, cells, field.order)
+        if variable.levels is not None:
+            cells = [variable.levels[int(code)] for code in values]
+            sources[variable.position] = column.with_cells(places, cells, variable.order)
             continue
-        if field.integer or column.is_integer or (drawn and field.whole):
+        if variable.integer or column.is_integer or (drawn and variable.whole):
             values = rounded(values, *limits)
-        kind = min(column.kinds & TIMES, default=field.kind)
-        sources[field.position] = column.with_numbers(places, values, kind)
+        kind = min(column.kinds & TIMES, default=variable.kind)
+        sources[variable.position] = column.with_numbers(places, values, kind)
     return table.replaced(sources)
 
 
@@ -146,23 +146,23 @@ def _fault(column: Column, declared: bool) -> Exception | None:
 
 def _example(column: Column, allowed: set[str]) -> str:
     """The quote of a cell that is of no `allowed` kind; if it can be, of one that is no number."""
-    cells, rows = column.cells, np.flatnonzero(~column.gaps).tolist()
+    cells, rows = column.cells, np.flatnonzero(~column.missing).tolist()
     odd = [i for i in range(len(cells)) if not kinds_of(cells[i : i + 1]) <= allowed]
     odd.sort(key=lambda i: is_number(cells[i]))
     return column.quote(rows[odd[0]] if odd else 0)
 
 
-def _field(position: int, column: Column, declared: bool) -> Field:
+def _variable(position: int, column: Column, declared: bool) -> Variable:
     _require_finite(column)
     declared = declared or column.is_category
     if declared or not column.kinds <= {"number", *TIMES}:
         levels = _levels(column, declared)[:_MOST_LEVELS]
-        return Field(position, levels, column.order(), declared=declared)
+        return Variable(position, levels, column.order(), declared=declared)
     values = column.numbers().astype(np.float64)
     whole = len(values) >= _FEWEST_WHOLE and bool((values == values.round()).all())
     # An array has one dtype for all its columns, which says nothing of any of them.
     integer = column.is_integer and column.dtype is not None
-    return Field(position, kind=min(column.kinds), integer=integer, whole=whole)
+    return Variable(position, kind=min(column.kinds), integer=integer, whole=whole)
 
 
 def _levels(column: Column, declared: bool) -> list[Any]:

@@ -61,7 +61,7 @@ class Table:
 
     def empty_rows(self) -> np.ndarray:
         """Which rows have no value at all, as a file's line of bare separators has none."""
-        return np.logical_and.reduce([column.gaps for column in self.columns])
+        return np.logical_and.reduce([column.missing for column in self.columns])
 
     def check_layout(self) -> None:
         """Refuse a frame that was read with the wrong separator, or with a title for its header."""
@@ -107,7 +107,7 @@ class Table:
             for j, column in enumerate(self.columns):
                 kept = j in untouched and bool(column.kinds & TIMES)
                 cells = column.source.drop_nulls().to_list() if kept else column.numbers()
-                array[~column.gaps, j] = np.fromiter(cells, object) if kept else cells
+                array[~column.missing, j] = np.fromiter(cells, object) if kept else cells
         if array.dtype == object and kinds_of(array.ravel()) <= {"number", "boolean"}:
             numbers = array.astype(np.float64)
             return numbers if ((numbers == array) | np.isnan(numbers)).all() else array
@@ -217,7 +217,7 @@ def _array(table: Any) -> np.ndarray:
     array = check_array(table, dtype=None, ensure_all_finite=False, input_name="X")
     if array.dtype.kind in "SU":
         raise ValueError(
-            "X is an array of strings, in which a gap cannot be told from text. "
+            "X is an array of strings, in which a missing cell cannot be told from text. "
             "Pass a DataFrame, or an array with dtype=object."
         )
     return array
@@ -234,12 +234,14 @@ def _refuse_text(name: str, columns: list[Column]) -> None:
 
 
 def _numbers(name: str, table: Table) -> np.ndarray:
-    """A frame of numbers as floats, with NaN in its gaps."""
+    """A frame of numbers as floats, with NaN in its missing cells."""
     allowed = {"number", "boolean", "sparse"}
     if unfit := [c for c in table.columns if c.is_category or not c.kinds <= allowed]:
         table.check_layout()
         _refuse_text(name, [column for column in unfit if stray_text(column)])
-        found = ", ".join(f"{c.name!r} ({c.dtype}: {c.quote(int(c.gaps.argmin()))})" for c in unfit)
+        found = ", ".join(
+            f"{c.name!r} ({c.dtype}: {c.quote(int(c.missing.argmin()))})" for c in unfit
+        )
         raise ValueError(
             f"{name} must hold numbers, but has the column(s) {found}. Encode or drop them."
         )
@@ -247,5 +249,5 @@ def _numbers(name: str, table: Table) -> np.ndarray:
     dtype = np.result_type(*(part.dtype for part in parts))
     array = np.full((len(table.native), len(parts)), np.nan, dtype if dtype.kind == "f" else float)
     for j, (column, part) in enumerate(zip(table.columns, parts, strict=True)):
-        array[~column.gaps, j] = part
+        array[~column.missing, j] = part
     return array

@@ -30,7 +30,7 @@ class GraphLabeller:
 
     1. Kernel ridge regression on the centred one-hot labels scores each target row.
     2. The scores spread along the target's nearest-neighbour graph.
-    3. A softmax turns them into probabilities. Nothing forces the classes to keep their shares.
+    3. A softmax turns them into probabilities. The classes need not keep their proportions.
 
     The source, (n, d), and its labels choose the `Geometry` once. No gradient passes.
     """
@@ -93,7 +93,7 @@ def _length(rows: Tensor, geometry: Geometry) -> float:
 
 
 def _purity(rows: Tensor, labels: Tensor) -> float:
-    """The share of the rows' near neighbours that have their label."""
+    """The proportion of the rows' near neighbours that have their label."""
     kept = some_rows(rows, 2048)
     rows, labels = rows[kept], labels[kept]
     return float((labels[nearest_others(rows[None], 5).rows[0]] == labels[:, None]).float().mean())

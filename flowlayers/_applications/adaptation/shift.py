@@ -12,15 +12,15 @@ from flowlayers._ops.neighbours import nearest
 
 _SUBSET, _TESTED = 2048, 1024  # rows of each domain
 _SHUFFLES = 200
-_VOTERS = 16  # With one, the shares of classes that overlap are too noisy.
+_VOTERS = 16  # With one, the proportions of classes that overlap are too noisy.
 _CLEARLY_NEARER = 0.8  # a ratio of mean squared distances
 
 
 def shift_score(source: Tensor, labels: Tensor, target: Tensor, *, seed: int) -> float:
     """The two-sample statistic between the domains, in standard deviations of pure chance.
 
-    Other class proportions must not count. So the source is first thinned to the shares that the
-    target seems to have, and the domains are compared only among rows that look like one class.
+    Other class proportions must not count. So the source is first thinned to those that the target
+    seems to have, and the domains are compared only among rows that look like one class.
     """
     generator = torch.Generator().manual_seed(seed)
     kept = some_rows(source, _TESTED)
@@ -82,7 +82,7 @@ def _votes(source: Tensor, labels: Tensor, target: Tensor, k: int) -> Tensor:
 
 
 def _abundance(source: Tensor, labels: Tensor, target: Tensor) -> Tensor:
-    """Each class's share of the target over its share of the source, (classes,).
+    """Each class's proportion of the target over its proportion of the source, (classes,).
 
     The votes' confusion on the source is undone (Lipton et al., 2018), with a pull towards 1.
     """

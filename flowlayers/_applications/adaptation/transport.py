@@ -38,7 +38,7 @@ _LEAST_BANDWIDTH = 0.25  # in median distances; this one decides in few dimensio
 _RIDGE = 3.0  # Guessed labels are weaker evidence than true ones.
 _ANCHOR = 1 / 3  # the first guess's part in every later one, so that errors cannot snowball
 _FAINT = 0.1  # A class this much less likely than a row's best is not drawn to the row.
-_RARE = 0.5  # A class with less than this part of its source share moves more slowly.
+_RARE = 0.5  # A class with less than this part of its source proportion moves more slowly.
 _SUBSET = 512  # rows of a class, a side, that one step fits to
 
 

@@ -1,1 +1,1 @@
-"""Filling the gaps of a table, on tensors. NaN marks a gap. `model` joins the parts."""
+"""Filling the missing cells of a table, which NaN marks, on tensors. `model` joins the parts."""

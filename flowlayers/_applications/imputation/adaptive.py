@@ -1,4 +1,4 @@
-"""Kernel weights whose bandwidth follows each query's neighbours, for queries with gaps."""
+"""Kernel weights whose bandwidth follows each query's neighbours, for incomplete queries."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -30,7 +30,7 @@ def adaptive_sums(
     key. Both sides should be centred and of about unit scale. No gradient passes.
 
     Args:
-        queries: (n, d), with NaN in the gaps.
+        queries: (n, d), with NaN in the missing cells.
         keys: (copies, m, d), versions of the same m rows.
         values: (copies · m, c).
         neighbours: k, counted in one copy.
@@ -55,7 +55,7 @@ def neighbourhood(
 
     Args:
         uncertainty: (m, d), how unsure each cell of the keys is. A key's weight is multiplied by
-            exp(−a − b), where a is its mean uncertainty in the query's gaps, and b in the rest.
+            exp(−a − b), where a is its mean uncertainty where the query has NaN, and b elsewhere.
         chances: (n, r), uniform numbers that pick the keys; r may be 0.
     """
     n, copies = len(queries), len(keys)
@@ -85,8 +85,9 @@ def _weight_tiles(
     stride = max(rank // _RANK, 1)
     skipped = skip.clamp_min(0)[:, None] + m * torch.arange(copies, device=skip.device)
     penalty = ((skip >= 0).to(x.dtype) * _FAR)[:, None].expand_as(skipped)
-    gaps = 1 - present
-    shares = gaps / gaps.sum(1, True).clamp_min(1) + present / present.sum(1, True).clamp_min(1)
+    missing = 1 - present
+    parts = missing / missing.sum(1, True).clamp_min(1)
+    parts += present / present.sum(1, True).clamp_min(1)
     uncertainties = None if uncertainty is None else -LOG2E * uncertainty.T.to(x.dtype)
     for rows, tile in logit_tiles(left[None], right[None]):
         squares = tile[0].scatter_add_(1, skipped[rows], penalty[rows])
@@ -95,5 +96,5 @@ def _weight_tiles(
         rate = -2 * LOG2E / reach.clamp(_NARROWEST, _FAR**0.5)
         logits = squares.sub_(squares.amin(1, keepdim=True)).mul_(rate)
         if uncertainties is not None:
-            logits.view(-1, copies, m).add_((shares[rows] @ uncertainties)[:, None])
+            logits.view(-1, copies, m).add_((parts[rows] @ uncertainties)[:, None])
         yield rows, exponentiate(logits)

@@ -1,4 +1,4 @@
-"""Random numbers, drawn on the processor so that they are the same on every device."""
+"""Random numbers, drawn on the CPU so that they are the same on every device."""
 
 from collections.abc import Sequence
 

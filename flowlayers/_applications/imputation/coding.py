@@ -63,12 +63,12 @@ class Coding(NamedTuple):
         values = self.values(features)
         table = values[:, self.level <= 0]
         for j in self.column[self.level == 0].tolist():
-            shares = values[:, self.column == j]
+            probabilities = values[:, self.column == j]
             if generator is None:
-                table[:, j] = shares.argmax(1)
+                table[:, j] = probabilities.argmax(1)
             else:
-                chances = uniform((len(shares), 1), shares, generator)
-                table[:, j] = choose(shares + 1e-12, chances)[:, 0]
+                chances = uniform((len(probabilities), 1), probabilities, generator)
+                table[:, j] = choose(probabilities + 1e-12, chances)[:, 0]
         return table
 
     def values(self, features: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ def columnwise_flow(
         moving: only this many rows, the first, move and come back; by default all.
         caution: a cell moves at half speed when this many other particles are near it. A few
             particles can match the target's local means only by giving up their spread.
-        hold: applied after each step to the moving rows, which must then all have gaps.
+        hold: applied after each step to the moving rows, which must then all have missing cells.
         pinned: (moving, d), filled cells that stay where they are.
     """
     n, d = table.shape

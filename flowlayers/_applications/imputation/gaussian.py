@@ -1,4 +1,4 @@
-"""A Gaussian for rows with gaps: fitting it by EM, and conditioning on what is observed."""
+"""A Gaussian for incomplete rows: fitting it by EM, and conditioning on what is observed."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Gaussian(NamedTuple):
     wide: Tensor | None = None  # (d,) the features of categories with many levels
 
 
-class Group(NamedTuple):
+class Pattern(NamedTuple):
     """Rows that have the same wide features, and the regression of the other features on those.
 
     What it leaves has few observed cells a row, so that no row pays for a category's many levels.
@@ -41,20 +41,21 @@ class Group(NamedTuple):
         return points[..., self.rest] - self.explained(points)
 
 
-def groups(rows: Tensor, covariance: Tensor, wide: Tensor | None) -> Iterator[Group]:
-    """`rows` by their gaps among the features that `wide`, (d,), marks. With none, one group."""
+def patterns_of(rows: Tensor, covariance: Tensor, wide: Tensor | None) -> Iterator[Pattern]:
+    """`rows` by which of the features they have that `wide`, (d,), marks."""
     wide = rows.new_zeros(rows.shape[1], dtype=torch.bool) if wide is None else wide
     has, order = ~rows.isnan() & wide, wide.int().argsort(stable=True)
-    patterns, kinds = has[:1], has.new_zeros(len(rows))
+    patterns, numbers = has[:1], has.new_zeros(len(rows))
     if has.any():
-        patterns, kinds = has.unique(dim=0, return_inverse=True)
-    for kind, pattern in enumerate(patterns):
-        known, rest = pattern.nonzero()[:, 0], order[~pattern[order]]
+        patterns, numbers = has.unique(dim=0, return_inverse=True)
+    for number, present in enumerate(patterns):
+        known = present.nonzero()[:, 0]
+        rest = order[~present[order]]
         if len(rest):
             cross = covariance[known][:, rest]
             slopes = torch.cholesky_solve(cross, torch.linalg.cholesky(covariance[known][:, known]))
             left = covariance[rest][:, rest] - cross.T @ slopes
-            yield Group((kinds == kind).nonzero()[:, 0], known, rest, slopes, left)
+            yield Pattern((numbers == number).nonzero()[:, 0], known, rest, slopes, left)
 
 
 def complete(rows: Tensor, anchors: Tensor, covariance: Tensor) -> Tensor:
@@ -65,7 +66,7 @@ def complete(rows: Tensor, anchors: Tensor, covariance: Tensor) -> Tensor:
     From the mean this gives the conditional mean, and from a draw a conditional draw.
 
     Args:
-        rows: (n, d), with gaps.
+        rows: (n, d), with missing cells.
         anchors: (n, r, d).
         covariance: S, (d, d).
 
@@ -78,7 +79,7 @@ def complete(rows: Tensor, anchors: Tensor, covariance: Tensor) -> Tensor:
 
 
 def solved(rows: Tensor, anchors: Tensor, covariance: Tensor) -> Tensor:
-    """S[o, o]⁻¹ (x − a)[o] of `complete`, with zeros in the gaps. S may also be (n, d, d)."""
+    """S[o, o]⁻¹ (x − a)[o] of `complete`, 0 where x is missing. S may also be (n, d, d)."""
     result = torch.zeros_like(anchors)
     for part in _chunks(rows):
         matrix = covariance if covariance.ndim == 2 else covariance[part]
@@ -95,15 +96,17 @@ def draw(rows: Tensor, gaussian: Gaussian, count: int, generator: torch.Generato
     noise = torch.stack([noise, -noise], 2).flatten(1, 2)[:, :count]
     anchors = gaussian.mean + noise @ torch.linalg.cholesky(gaussian.covariance).T
     draws = rows.repeat(count, 1, 1)
-    for group in groups(rows, gaussian.covariance, gaussian.wide):
-        own = rows[group.rows]
-        met = complete(group.residuals(own), group.residuals(anchors[group.rows]), group.covariance)
-        draws[:, group.rows[:, None], group.rest] = met.transpose(0, 1) + group.explained(own)
+    for pattern in patterns_of(rows, gaussian.covariance, gaussian.wide):
+        own = rows[pattern.rows]
+        met = complete(
+            pattern.residuals(own), pattern.residuals(anchors[pattern.rows]), pattern.covariance
+        )
+        draws[:, pattern.rows[:, None], pattern.rest] = met.transpose(0, 1) + pattern.explained(own)
     return torch.where(rows.isnan(), draws, rows)
 
 
 def held_out(rows: Tensor, gaussian: Gaussian) -> tuple[Tensor, Tensor]:
-    """Each observed cell's mean and deviation given the rest of its row: both (n, d).
+    """Each observed cell's mean and standard deviation given the rest of its row: both (n, d).
 
     With K the inverse of the row's S[o, o], they are x − K (x − mean) / diag K and diag K^−½.
     Wide features are not predicted.
@@ -113,14 +116,14 @@ def held_out(rows: Tensor, gaussian: Gaussian) -> tuple[Tensor, Tensor]:
     (tensor([[1.2000, 0.6000]]), tensor([[0.8000, 0.8000]]))
     """
     residuals, variances = torch.zeros_like(rows), torch.ones_like(rows)
-    for group in groups(rows, gaussian.covariance, gaussian.wide):
-        centred = group.residuals(rows[group.rows] - gaussian.mean)
+    for pattern in patterns_of(rows, gaussian.covariance, gaussian.wide):
+        centred = pattern.residuals(rows[pattern.rows] - gaussian.mean)
         for part in _chunks(centred):
-            index, _, factor = _observed_blocks(centred[part], group.covariance)
+            index, _, factor = _observed_blocks(centred[part], pattern.covariance)
             inverse = torch.cholesky_inverse(factor)
             variance = 1 / inverse.diagonal(dim1=1, dim2=2)
             pull = (inverse @ centred[part].nan_to_num().gather(1, index)[..., None])[..., 0]
-            cells = group.rows[part, None], group.rest[index]
+            cells = pattern.rows[part, None], pattern.rest[index]
             residuals[cells], variances[cells] = pull * variance, variance
     return rows - residuals, variances.sqrt()
 
@@ -147,11 +150,11 @@ def fit_gaussian(
     mean, covariance = rows.new_zeros(d), torch.diag(rows.new_ones(d))
     for _ in steps_of(range(_ITERATIONS), "Gaussian start", progress):
         filled, unexplained = rows - mean, torch.zeros_like(covariance)
-        for group in groups(rows, covariance, wide):
-            own = filled[group.rows]
-            means, spread = _expectations(group.residuals(own), group.covariance)
-            filled[group.rows[:, None], group.rest] = means + group.explained(own)
-            unexplained[group.rest[:, None], group.rest] += spread
+        for pattern in patterns_of(rows, covariance, wide):
+            own = filled[pattern.rows]
+            means, spread = _expectations(pattern.residuals(own), pattern.covariance)
+            filled[pattern.rows[:, None], pattern.rest] = means + pattern.explained(own)
+            unexplained[pattern.rest[:, None], pattern.rest] += spread
         shift = filled.mean(0)
         scatter = (filled - shift).T @ (filled - shift) + unexplained
         residual = (covariance @ residual_map(covariance, siblings)).diagonal()
@@ -185,9 +188,9 @@ def _observed_blocks(rows: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, 
     Returns the features (n, k), which entries are no padding (n, k, k), and the Cholesky factors.
     """
     n, d = rows.shape
-    gap, index = rows.isnan().to(torch.uint8).sort(dim=1, stable=True)
-    k = max(d - int(gap.sum(1).min()), 1)
-    index, observed = index[:, :k], gap[:, :k] == 0
+    missing, index = rows.isnan().to(torch.uint8).sort(dim=1, stable=True)
+    k = max(d - int(missing.sum(1).min()), 1)
+    index, observed = index[:, :k], missing[:, :k] == 0
     real = observed[:, :, None] & observed[:, None]
     blocks = covariance.flatten(-2).expand(n, -1).gather(1, _cells(index, d)).view(n, k, k)
     padded = torch.where(real, blocks, torch.diag(rows.new_ones(k)))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from flowlayers._applications.imputation.adaptive import Neighbourhood, neighbourhood
-from flowlayers._applications.imputation.gaussian import Group, complete, groups, solved
+from flowlayers._applications.imputation.gaussian import Pattern, complete, patterns_of, solved
 
 _DOUBT = 4.0  # A neighbour whose cell was itself filled counts e^4 times less for that cell.
 _ENTRIES = 2**20  # local moments held at once
@@ -42,15 +42,15 @@ class LocalRegression:
         No row's result depends on the other rows.
 
         Args:
-            rows: (n, d), with gaps.
+            rows: (n, d), with missing cells.
             places: (n,), each row's own place in the reference, which it leaves out; or -1.
             neighbours: sets the bandwidth.
             chances: (n, r), uniform numbers that pick the neighbours; r may be 0.
         """
         result = rows.repeat(1 + chances.shape[1], 1, 1)
-        for group in groups(rows, self.covariance, self.wide):
-            values, place = self._values(group)
-            for part in group.rows.split(max(_ENTRIES // values.shape[1], 1)):
+        for pattern in patterns_of(rows, self.covariance, self.wide):
+            values, place = self._values(pattern)
+            for part in pattern.rows.split(max(_ENTRIES // values.shape[1], 1)):
                 own = rows[part]
                 near = neighbourhood(
                     own,
@@ -61,17 +61,19 @@ class LocalRegression:
                     self.uncertainty,
                     chances[part],
                 )
-                anchors = _anchors(own, near, values[:, : len(group.rest)])
-                met = _met(group.residuals(own), anchors, near, group.covariance, place)
-                result[:, part[:, None], group.rest] = met.transpose(0, 1) + group.explained(own)
+                anchors = _anchors(own, near, values[:, : len(pattern.rest)])
+                met = _met(pattern.residuals(own), anchors, near, pattern.covariance, place)
+                result[:, part[:, None], pattern.rest] = met.transpose(0, 1) + pattern.explained(
+                    own
+                )
         result = torch.where(rows.isnan(), result, rows)
         return result[0], result[1:]
 
-    def _values(self, group: Group) -> tuple[Tensor, Tensor | None]:
-        """What is averaged over the neighbours. Most tables have one group, so the last is kept."""
-        if self._last is None or self._last[0] != group.known.tolist():
-            points = group.residuals(self.reference.flatten(0, 1))
-            self._last = group.known.tolist(), _with_products(points, int((~self.wide).sum()))
+    def _values(self, pattern: Pattern) -> tuple[Tensor, Tensor | None]:
+        """What is averaged over the neighbours. Most tables have one pattern: it is kept."""
+        if self._last is None or self._last[0] != pattern.known.tolist():
+            points = pattern.residuals(self.reference.flatten(0, 1))
+            self._last = pattern.known.tolist(), _with_products(points, int((~self.wide).sum()))
         return self._last[1]
 
 

@@ -30,7 +30,7 @@ _FEWEST_OBSERVED = 32  # Each column keeps this many cells when the reference is
 
 
 class Imputer(NamedTuple):
-    """Fills float64 tables, (n, columns), in which NaN marks a gap and levels are codes from 0.
+    """Fills float64 tables, (n, columns), with NaN for a missing cell and codes from 0 for levels.
 
     >>> x = torch.linspace(-1, 1, 200, dtype=torch.float64)
     >>> table = torch.stack([x, x.square()], 1)
@@ -43,7 +43,7 @@ class Imputer(NamedTuple):
     coding: Coding
     method: str
     steps: int
-    missing: Tensor  # (m, d) the gaps of the reference rows
+    missing: Tensor  # (m, d) the missing cells of the reference rows
     reference: Tensor  # (copies, m, d) their features, filled by the flow
     covariance: Tensor  # (d, d)
     mean_neighbours: int
@@ -101,7 +101,7 @@ class Imputer(NamedTuple):
         return cls(coding, method, steps, missing, reference, start.covariance, *neighbours, wide)
 
     def estimate(self, table: Tensor, progress: bool = False) -> Tensor:
-        """`table` with each gap at its conditional mean, or likeliest level, row by row."""
+        """`table` with each missing cell at its conditional mean, or likeliest level."""
         filled = table.clone()
         regression = self._regression()
         rescaled = list(self.coding.scales)
@@ -158,13 +158,13 @@ class Imputer(NamedTuple):
         places: Tensor,
         generator: torch.Generator,
     ) -> Tensor:
-        """Flow the gaps of `rows`, in the company of the reference rows that are not among them."""
+        """Flow the missing cells of `rows`, beside the reference rows that are not among them."""
         others = ~torch.isin(torch.arange(len(self.missing), device=places.device), places)
         missing, bounds = torch.cat([rows.isnan(), self.missing[others]]), self.coding.bounds()
         table = torch.cat([start, self.reference[0, others]])
         if self.method == "paper":
-            gappy = table.masked_fill(missing, torch.nan)
-            return paper_flow(gappy, bounds, self.steps, generator)[: len(rows)]
+            incomplete = table.masked_fill(missing, torch.nan)
+            return paper_flow(incomplete, bounds, self.steps, generator)[: len(rows)]
         return columnwise_flow(
             table,
             missing,
@@ -208,6 +208,6 @@ def _copies(rows: int) -> int:
 
 
 def _blocks(table: Tensor, size: int) -> Sequence[Tensor]:
-    """The rows that have gaps, in blocks of about one size."""
-    gappy = table.isnan().any(1).nonzero()[:, 0]
-    return gappy.tensor_split(-(-len(gappy) // size)) if len(gappy) else ()
+    """The rows that have missing cells, in blocks of about one size."""
+    incomplete = table.isnan().any(1).nonzero()[:, 0]
+    return incomplete.tensor_split(-(-len(incomplete) // size)) if len(incomplete) else ()

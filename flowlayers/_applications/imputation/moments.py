@@ -10,7 +10,7 @@ _FEW = 20.0  # The hold has half its strength on this many cells of a column.
 
 
 def speed(particles: Tensor, caution: float) -> Tensor:
-    """The share of a step to take: one half for `caution` particles, and little for fewer."""
+    """The proportion of a step to take: one half for `caution` particles, and little for fewer."""
     return 1 / (1 + (caution / particles).square())
 
 

@@ -34,7 +34,7 @@ class Scale(NamedTuple):
 
 
 def candidates(column: Tensor) -> list[Scale]:
-    """The scales that would change the shape of `column`, (n,), which may have gaps."""
+    """The scales that would change the shape of `column`, (n,), which may have missing cells."""
     cells = column[~column.isnan()].sort().values
     if len(cells.unique_consecutive()) < _FEWEST_VALUES:
         return []
@@ -58,9 +58,9 @@ def _logarithm(cells: Tensor) -> Scale | None:
     near = torch.minimum(middle, 1 - middle)
     if near > _SYMMETRIC:
         return None
-    gap = (near.square() / (1 - 2 * near)).clamp_min(_NEAREST_ORIGIN)
-    scores = torch.linspace(0, 1, _LOG_KNOTS).to(cells) * (1 / gap).log1p()
-    distances = (high - low) * gap * scores.expm1()
+    origin = (near.square() / (1 - 2 * near)).clamp_min(_NEAREST_ORIGIN)
+    scores = torch.linspace(0, 1, _LOG_KNOTS).to(cells) * (1 / origin).log1p()
+    distances = (high - low) * origin * scores.expm1()
     if middle < 0.5:
         return _rising("log", low + distances, scores)
     return _rising("log", (high - distances).flip(0), -scores.flip(0))
@@ -72,8 +72,8 @@ def _ranks(cells: Tensor) -> Scale | None:
     if cells.unique_consecutive(return_counts=True)[1].max() > max(_MOST_TIED * n, 2):
         return None
     reach = torch.special.ndtri(cells.new_tensor(1 - 0.5 / n))
-    shares = torch.special.ndtr(torch.linspace(-1, 1, _RANK_KNOTS).to(cells) * reach)
-    values = cells[(shares * n).long().clamp(0, n - 1)].unique_consecutive()
+    levels = torch.special.ndtr(torch.linspace(-1, 1, _RANK_KNOTS).to(cells) * reach)
+    values = cells[(levels * n).long().clamp(0, n - 1)].unique_consecutive()
     ranks = torch.searchsorted(cells, values) + torch.searchsorted(cells, values, right=True)
     scores = torch.special.ndtri(ranks.to(cells) / (2 * n))
 
@@ -94,5 +94,5 @@ def _rising(name: str, values: Tensor, scores: Tensor) -> Scale:
 
 def _interpolate(x: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
     left = (torch.searchsorted(knots, x.contiguous(), right=True) - 1).clamp(0, len(knots) - 2)
-    share = (x - knots[left]) / (knots[left + 1] - knots[left])
-    return heights[left] + share * (heights[left + 1] - heights[left])
+    fraction = (x - knots[left]) / (knots[left + 1] - knots[left])
+    return heights[left] + fraction * (heights[left + 1] - heights[left])

@@ -24,7 +24,7 @@ _RISEN = 1.5  # standard errors by which a squared error may rise; one outlier m
 
 
 class _Errors(NamedTuple):
-    """Of each observed number, in its column's deviations: both (rows, columns), or NaN."""
+    """Of each observed number, in standard deviations: both (rows, columns), or NaN."""
 
     scores: Tensor  # the ranked probability score of its prediction
     squares: Tensor  # the squared error of its estimate
@@ -74,7 +74,7 @@ def choose_neighbours(
 ) -> tuple[int, int]:
     """The best number for means, by RMSE, and for draws, by the ranked probability score.
 
-    `rows`, (m, d), are the reference rows with their gaps, in random order.
+    `rows`, (m, d), are the reference rows with their missing cells, in random order.
     """
     usable = ((~rows[:, coding.level <= 0].isnan()).sum(1) > 1).nonzero()[:, 0]
     if len(usable) == 0:
@@ -133,18 +133,18 @@ def _cell_errors(table: Tensor, coding: Coding, units: Tensor) -> _Errors:
     rows = coding.encode(table)
     fitted = gaussian.fit_gaussian(rows, coding.siblings(), coding.wide(), tolerance=_ROUGH)
     means, deviations = gaussian.held_out(rows, fitted)
-    shares = ((torch.arange(_DRAWS).to(rows) + 0.5) / _DRAWS)[:, None, None]
-    quantiles = coding.values(means + deviations * torch.special.ndtri(shares))
+    probabilities = ((torch.arange(_DRAWS).to(rows) + 0.5) / _DRAWS)[:, None, None]
+    quantiles = coding.values(means + deviations * torch.special.ndtri(probabilities))
     first = coding.level <= 0
     errors = (table - quantiles[..., first]) / units
-    scores = 2 * (errors * (shares - (errors < 0).to(rows.dtype))).mean(0)
+    scores = 2 * (errors * (probabilities - (errors < 0).to(rows.dtype))).mean(0)
     return _Errors(scores, ((table - quantiles.mean(0)[:, first]) / units).square())
 
 
-def _hide(rows: Tensor, gap_rate: Tensor, coding: Coding, generator: torch.Generator) -> Tensor:
+def _hide(rows: Tensor, missing_rate: Tensor, coding: Coding, generator: torch.Generator) -> Tensor:
     """A seventh of each row's observed cells, mostly in the columns that often need filling."""
     first = coding.level <= 0
     observed = ~rows[:, first].isnan()
-    wait = -uniform(observed.shape, rows, generator).log() / (gap_rate[first] + 0.01)
+    wait = -uniform(observed.shape, rows, generator).log() / (missing_rate[first] + 0.01)
     turn = wait.masked_fill(~observed, torch.inf).argsort(1).argsort(1)
     return (turn < observed.sum(1, keepdim=True) / 7)[:, coding.column]
