@@ -23,7 +23,7 @@ from flowlayers._flows.method import Method
 from flowlayers._flows.options import Options, check_step_size, is_auto
 from flowlayers._flows.schemes import Scheme
 from flowlayers._flows.state import State
-from flowlayers._training import targets
+from flowlayers._training import sources as targets
 from flowlayers._training.figures import show
 from flowlayers._training.particles import Particles
 from flowlayers._training.pitfalls import warn_of_few_rows, warn_of_lost_state
