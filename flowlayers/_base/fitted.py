@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 from torch.utils._pytree import tree_map, tree_map_only
 from typing_extensions import Self
@@ -51,8 +51,8 @@ class FittedModule(VersionedModule):
     """
 
     _anchor: Tensor  # An empty buffer. FSDP moves buffers directly, so this tells the device.
-    _fit: Any  # None before a fit. It is replaced, and never changed in place.
-    _fit_device: torch.device | None
+    _fit: Any = None  # None before a fit. It is replaced, and never changed in place.
+    _fit_device: torch.device | None = None
     _original: "FittedModule | None" = None  # of a copy that `AveragedModel` made
     _original_fit: Any = None  # the last fit that the copy has seen there
 
@@ -136,7 +136,6 @@ class FittedModule(VersionedModule):
         if stored is not None:
             state["format_version"] = stored["format_version"]
         super().__setstate__(state)
-        self._fit = None
         if "_anchor" not in self._buffers:  # Formats 1 to 3 kept a fit in buffers.
             old: dict[str, Any] = {**self._parameters, **self._buffers}
             self._buffers.clear()
@@ -182,7 +181,9 @@ class FittedModule(VersionedModule):
         entries = tree_map(_read, entries)
         extra = entries.pop(_KEY, None)
         if extra is None and "format_version" in entries:  # Some formats had it as a buffer.
-            extra = {"format_version": int(entries["format_version"])}
+            extra = {"format_version": entries["format_version"]}
+        if isinstance(extra, dict) and isinstance(extra.get("format_version"), Tensor):
+            extra["format_version"] = int(extra["format_version"])
         if extra is not None:
             check_version(extra, type(self).__name__)
             if extra["format_version"] < FORMAT_VERSION:
@@ -211,6 +212,28 @@ class FittedModule(VersionedModule):
     def _place_anchor(self, device: torch.device) -> None:
         with torch.inference_mode(False):
             self.register_buffer("_anchor", torch.empty(0, device=device), persistent=False)
+
+
+@torch.no_grad()
+def synchronise(module: nn.Module, ranks: Ranks) -> None:
+    """Give every rank the first one's parameters, buffers and fits.
+
+    Sharded parameters are left alone: each rank holds its own part of one shared tensor.
+    """
+    if ranks.size == 1:
+        return
+    for tensor in (*module.parameters(), *module.buffers()):
+        if tensor.numel() and not is_sharded(tensor):
+            tensor.copy_(ranks.broadcast(tensor))
+    for part in module.modules():
+        if isinstance(part, FittedModule):
+            part.set_extra_state(ranks.broadcast_object(part.get_extra_state()))
+
+
+def is_sharded(tensor: Any) -> bool:
+    """By `fully_shard`, by tensor parallelism, or by the older FSDP."""
+    marks = ("device_mesh", "_is_flat_param", "_fsdp_flattened")
+    return any(hasattr(tensor, mark) for mark in marks)
 
 
 def _mapped(function: Callable[[Tensor], Tensor], fit: Any) -> Any:

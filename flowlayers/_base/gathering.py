@@ -110,7 +110,7 @@ def _layout_of(sample: Samples | None, images: bool) -> _Layout:
         dim,
         double=row_dtype(sample.points) == torch.float64,
         weighted=sample.weights is not None,
-        grouped=vars(sample).get("groups") is not None,
+        grouped=sample.groups is not None,
         classes=classes,
         conditions=0 if sample.context is None else sample.context.shape[-1],
         shape=tuple(shape),

@@ -144,10 +144,27 @@ def test_a_sharded_checkpoint_loads_into_a_model_with_no_fit(tmp_path):
         {"_extra_state": {"format_version": 3, "parts": ({"centre": ROWS[0]},)}},
     ],
 )
-def test_every_old_layout_reaches_the_one_migration(old):
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_every_old_layout_reaches_the_one_migration(old, tmp_path):
     module = Centring()
     module.load_state_dict(old)
     assert torch.equal(module(ROWS), ROWS - ROWS[0])
+
+    net = model(fitted=False)
+    stored = {f"0.{key}": value for key, value in old.items()}
+    stored |= {f"1.{key}": value + 1 for key, value in net[1].state_dict().items()}
+    sharded.save({"model": stored}, checkpoint_id=tmp_path)
+    state = {"model": net.state_dict()}
+    sharded.load(state, checkpoint_id=tmp_path)
+    net.load_state_dict(state["model"])
+    assert torch.equal(net[0](ROWS), ROWS - ROWS[0]) and torch.equal(net[1].bias, stored["1.bias"])
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_sharded_checkpoint_without_the_module_is_still_refused(tmp_path):
+    sharded.save({"other": ROWS}, checkpoint_id=tmp_path)
+    with pytest.raises(sharded.CheckpointException, match="Missing key"):
+        sharded.load(Centring().state_dict(), checkpoint_id=tmp_path)
 
 
 def test_an_old_pickle_reaches_the_one_migration():
