@@ -1,4 +1,6 @@
+import copy
 import csv
+import pickle
 import warnings
 
 import lightning.pytorch as pl
@@ -113,9 +115,9 @@ class Crash(pl.Callback):
 def test_a_killed_run_resumes_bit_for_bit(precision, tmp_path):
     def run(*more, **options):
         flows = [
-            fl.ParticleFlow("particles"),
+            fl.ParticleFlow("particles", save_queue=True),
             fl.ParticleFlow("others", DATA, fl.KernelDensity(subset=30), every_n_batches=2),
-            fl.ParticleFlow(torch.zeros(9, 2), "doubled", name="owned"),
+            fl.ParticleFlow(torch.zeros(9, 2), "doubled", name="owned", save_queue=True),
         ]
         model = fitted(*flows, *more, precision=precision, max_epochs=4, **options)
         return [model.centre, *(flow.particles.points for flow in flows)]
@@ -136,13 +138,71 @@ def test_load_from_checkpoint_returns_the_moved_particles(weights_only, tmp_path
 
 
 @pytest.mark.skipif(not hasattr(pl.callbacks, "WeightAveraging"), reason="an older Lightning")
-def test_weight_averaging_keeps_the_particles_or_warns(tmp_path):
+@pytest.mark.parametrize("order", [1, -1])
+def test_weight_averaging_keeps_the_particles_in_either_order(order, tmp_path):
     saver = pl.callbacks.ModelCheckpoint(tmp_path, "last")
-    model = fitted(pl.callbacks.WeightAveraging(), fl.ParticleFlow("particles"), saver)
+    model = fitted(*[pl.callbacks.WeightAveraging(), fl.ParticleFlow("particles")][::order], saver)
     loaded = Holder.load_from_checkpoint(tmp_path / "last.ckpt")
     assert torch.equal(loaded.particles.points, model.particles.points)
-    with pytest.warns(UserWarning, match="after WeightAveraging"):
-        fitted(fl.ParticleFlow("particles"), pl.callbacks.WeightAveraging())
+    assert loaded.particles.steps == 6
+
+
+def test_the_callbacks_own_particles_are_in_a_weights_only_checkpoint(tmp_path):
+    flow, new = (fl.ParticleFlow(noise(9, 2), name="owned") for _ in range(2))
+    fitted(flow, pl.callbacks.ModelCheckpoint(tmp_path, "last", save_weights_only=True))
+    assert Holder.load_from_checkpoint(tmp_path / "last.ckpt").particles.steps == 0
+    new.load_state_dict(torch.load(tmp_path / "last.ckpt")["callbacks"][new.state_key])
+    assert torch.equal(new.particles.points, flow.particles.points) and new.particles.steps == 6
+
+
+def rows_in(file):
+    """How many of the data's rows stand in these bytes."""
+    return sum(row.numpy().tobytes() in file for row in DATA)
+
+
+@pytest.mark.parametrize("save_queue", [False, True])
+@pytest.mark.parametrize(
+    "target", [None, lambda batch: batch, DATA], ids=["data", "stream", "fixed"]
+)
+def test_nothing_stored_holds_a_target_row_unless_asked(target, save_queue, tmp_path):
+    flow = fl.ParticleFlow("particles", target, save_queue=save_queue)
+    model = fitted(flow, pl.callbacks.ModelCheckpoint(tmp_path, "last"))
+    queued = len(DATA) * (save_queue and target is not DATA)
+    assert rows_in((tmp_path / "last.ckpt").read_bytes()) == queued
+    assert rows_in(pickle.dumps(model)) == queued
+    if not callable(target):
+        assert rows_in(pickle.dumps(flow)) == len(DATA) * save_queue
+
+
+def test_a_pickle_asks_for_its_fixed_target_again_and_a_deep_copy_keeps_it():
+    flow = fl.ParticleFlow(noise(9, 2), DATA)
+    flow.step()
+    opened, copied = pickle.loads(pickle.dumps(flow)), copy.deepcopy(flow)
+    for use in (opened.step, lambda: fitted(opened)):
+        with pytest.raises(ValueError, match=r"flow\.target = rows"):
+            use()
+    opened = pickle.loads(pickle.dumps(flow))
+    opened.target = DATA
+    assert torch.equal(opened.step(), flow.step()) and torch.equal(copied.step(), flow.particles())
+
+
+LABELS = torch.arange(60) % 2
+
+
+@pytest.mark.parametrize(
+    ("target", "batch"),
+    [
+        (None, [DATA, LABELS]),
+        (None, (DATA, LABELS, ["names"] * 60)),
+        (None, {"rows": (DATA, LABELS)}),
+        ("rows", {"rows": fl.Samples(DATA, labels=LABELS), "other": LABELS}),
+        (lambda batch: fl.Samples(batch["x"], labels=batch["y"]), {"x": DATA, "y": LABELS}),
+    ],
+)
+def test_step_takes_the_batch_that_a_trainer_would_give(target, batch):
+    start = fl.Samples(noise(20, 2), labels=LABELS[:20])
+    truth = fl.flow(start, fl.Samples(DATA, labels=LABELS), steps=1, **FIXED)
+    assert torch.equal(fl.ParticleFlow(start, target, **FIXED).step(batch), truth)
 
 
 @pytest.mark.parametrize("bad", [torch.full((20, 2), torch.nan), torch.zeros(0, 2)])

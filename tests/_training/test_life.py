@@ -7,7 +7,10 @@ from models import Holder, loader, noise, trainer
 from reference import relative
 
 import flowlayers as fl
+from flowlayers._base.ranks import ALONE
+from flowlayers._training.drift import drifts, watched_rows
 from flowlayers._training.figures import picture
+from flowlayers._training.stream import Stream
 
 pytestmark = pytest.mark.filterwarnings("error:The flow has ended")
 
@@ -65,7 +68,7 @@ def test_a_class_that_is_done_follows_the_drift_while_another_anneals():
     for step in range(80):
         rows = torch.randn(128, 2) + 8 * labels[:, None] * torch.randn(128, 1).sign() + 0.1 * step
         points = flow.step(fl.Samples(rows, labels=labels))
-    assert flow.particles.record.state.own.phase == "anneal"
+    assert flow.particles.record.state.method_state.phase == "anneal"
     assert (points[labels == 0].mean(0) - 0.1 * step).abs().max() < 1
 
 
@@ -84,10 +87,71 @@ def test_an_explicit_queue_holds_that_many_recent_rows():
         assert torch.equal(flow.step(batch), x)
 
 
-def test_too_few_rows_for_each_class_get_a_warning():
+def test_a_queue_too_short_for_the_classes_is_refused():
     flow = fl.ParticleFlow(fl.Samples(noise(100, 2), labels=torch.arange(100) % 20), queue_size=0)
-    with pytest.warns(UserWarning, match="may collapse"):
+    with pytest.raises(ValueError, match="would collapse"):
         flow.step(fl.Samples(noise(32, 2), labels=torch.arange(32) % 20))
+
+
+CENTRES = torch.tensor([[0.0, 0.0], [6.0, 6.0], [6.0, 0.0], [0.0, 6.0]])
+SORTED = CENTRES.repeat_interleave(256, 0) + 0.5 * noise(1024, 2, seed=7)
+
+
+def cluster_sizes(points):
+    return torch.cdist(points, CENTRES).argmin(1).bincount(minlength=4)
+
+
+@pytest.mark.parametrize("target", [None, lambda batch: batch], ids=["data set", "function"])
+def test_a_sorted_data_set_longer_than_the_queue_gives_every_cluster_its_particles(target):
+    model, flow = Holder(60), fl.ParticleFlow("particles", target, queue_size=400)
+    trainer(flow, max_epochs=4).fit(model, loader(SORTED, 64))
+    assert (cluster_sizes(model.particles.points) - 15).abs().max() <= 3
+
+
+def test_a_resumed_flow_stands_still_until_its_queue_is_back(tmp_path):
+    def run(*callbacks, epochs, **options):
+        model, flow = Holder(60), fl.ParticleFlow("particles", queue_size=400)
+        runner = trainer(flow, *callbacks, max_epochs=epochs)
+        runner.fit(model, loader(SORTED, 128), **options)
+        return runner
+
+    class Watch(pl.Callback):
+        def on_train_batch_end(self, trainer, model, *_):
+            sizes.append(cluster_sizes(model.particles.points))
+
+    sizes, first = [], run(epochs=4)
+    first.save_checkpoint(tmp_path / "a.ckpt")
+    second = run(Watch(), epochs=6, ckpt_path=tmp_path / "a.ckpt")
+    assert (torch.stack(sizes) - 15).abs().max() <= 4
+    assert second.lightning_module.particles.steps == 32 + 16 - 7
+
+
+@pytest.mark.parametrize(
+    ("period", "jitter", "size"), [(3, 0.0, 30), (3, 0.1, 180), (50, 0.0, 200), (400, 0.1, 200)]
+)
+def test_the_queue_is_a_uniform_sample_of_whole_epochs(period, jitter, size):
+    rows, stream = (
+        torch.arange(10.0 * period)[:, None] + 0.5 + 0.1 * noise(10 * period, 2),
+        Stream(),
+    )
+    for number in range(max(int(2.5 * period), 40)):
+        batch = rows[10 * (number % period) :][:10] + jitter * torch.rand(10, 2)
+        stream = stream.with_data_set(fl.Samples(batch), 200, period, ALONE)
+    counts = (stream.current.points[:, 0] * 5 / len(rows)).long().bincount()
+    assert counts.sum() == size
+    assert (counts - size / 5).abs().max() <= (0 if period == 3 else 18)  # three standard errors
+
+
+def test_views_of_one_row_are_no_drift_and_an_outlier_hides_none():
+    alarms = 0
+    for seed in range(20):
+        views = noise(64, 1, 8, seed=seed) + 0.01 * noise(64, 8, 8, seed=seed + 20)
+        groups = torch.arange(64).repeat_interleave(8)
+        alarms += drifts(watched_rows(fl.Samples(views.flatten(0, 1), groups=groups), 0))
+    assert alarms == 0
+    rows = noise(512, 2) + torch.linspace(0, 2, 512)[:, None]
+    rows[5] = -9999
+    assert drifts(watched_rows(fl.Samples(rows), 0))
 
 
 def test_a_schemes_memory_is_in_the_state_dict():
