@@ -11,7 +11,6 @@ import torch
 import torch.distributed.checkpoint as sharded
 from models import Holder, loader, noise, trainer
 from torch import nn
-from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 import flowlayers as fl
 from flowlayers import metrics
@@ -21,7 +20,7 @@ X, Y = noise(12, 2, seed=5), noise(12, 2) + 3
 
 
 def run(*callbacks, ckpt_path=None, **options):
-    flows = [fl.ParticleFlow("particles"), fl.ParticleFlow(X, Y, name="owned")]
+    flows = [fl.ParticleFlow("particles", save_queue=True), fl.ParticleFlow(X, Y, name="owned")]
     runner = trainer(*flows, *callbacks, max_epochs=2, **options)
     runner.fit(Holder(rows=10), loader(Y, 6), ckpt_path=ckpt_path)
     return [flow.particles for flow in flows]
@@ -111,16 +110,17 @@ def test_version_2_callbacks_go_on():
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-def test_version_2_maps_open_from_a_sharded_checkpoint_by_the_manuals_upgrade(tmp_path, later):
+def test_version_2_maps_open_from_a_sharded_checkpoint(tmp_path, later):
     features = torch.load(FIXTURES / "feature_map_v2.pt", weights_only=True)
     old = {"map": torch.load(FIXTURES / "state_dicts_v2.pt", weights_only=True)["map"]}
     old["features"] = features["state"]
     state = {f"{name}.{key}": value for name in old for key, value in old[name].items()}
     sharded.save(state, checkpoint_id=tmp_path / "old")
 
-    dcp_to_torch_save(tmp_path / "old", tmp_path / "whole.pt")
     model = nn.ModuleDict({"map": fl.FlowMap(), "features": fl.DensityRatioPreservingMap(3, 2)})
-    model.load_state_dict(torch.load(tmp_path / "whole.pt"))
+    blank = model.state_dict()
+    sharded.load(blank, checkpoint_id=tmp_path / "old")
+    model.load_state_dict(blank)
     torch.testing.assert_close(model["map"](later["rows"]), later["map"][1])
     torch.testing.assert_close(model["features"](features["points"]), features["features"])
 
@@ -136,13 +136,14 @@ def test_sharded_checkpoints_of_both_versions_load_into_a_new_model(tmp_path):
         return model.particles
 
     model, clumps = Holder(), noise(60, 2).sign() + 0.1 * noise(60, 2, seed=3)
-    flow = fl.ParticleFlow(model.particles)
+    flow = fl.ParticleFlow(model.particles, save_queue=True)
     for batch in clumps.split(30):
         flow.step(batch)
-    loaded = fl.ParticleFlow(reloaded(model.state_dict(), "2"))
+    loaded = fl.ParticleFlow(reloaded(model.state_dict(), "2"), save_queue=True)
     assert torch.equal(loaded.step(clumps), flow.step(clumps))
 
     old = model.state_dict()
+    del old["particles._extra_state"]["parts"]
     course = {"batches": 3, "steps": 3, "progress": 1.0, "unrest": 0.0, "plan": None, "queue": None}
     old["particles._extra_state"] |= {"format_version": 1, "course": course}
     assert torch.equal(reloaded(old, "1").points, model.particles.points)
