@@ -8,11 +8,11 @@ from benchmarks.tables import RESULTS, hardware, load, store
 def store_rows(name, rows, formats=None):
     """`store`, keeping the stored rows whose first cell is not that of any of `rows`.
 
-    A last column says which processor each row ran on.
+    A last column says which CPU each row ran on.
     """
-    processor = " ".join(re.sub(r"\(\w+\)|,.*", "", hardware()).split()[:2])
+    cpu = " ".join(re.sub(r"\(\w+\)|,.*", "", hardware()).split()[:2])
     kept = load(name)["rows"] if (RESULTS / f"{name}.json").exists() else []
-    rows = [*kept, *(row | {"Run on": processor} for row in rows)]
+    rows = [*kept, *(row | {"Run on": cpu} for row in rows)]
     titles = [*dict.fromkeys(title for row in rows for title in row if title != "Run on"), "Run on"]
     latest = {next(iter(row.values())): row for row in rows}.values()
     store(name, [{title: row.get(title) for title in titles} for row in latest], formats)

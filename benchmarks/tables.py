@@ -18,7 +18,7 @@ BLOCK = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def hardware(device="cpu"):
-    """The name of the card, or of the processor and how many threads torch uses on it."""
+    """The name of the GPU, or of the CPU and how many threads torch uses on it."""
     if torch.device(device).type == "cuda":
         return torch.cuda.get_device_name(device)
     info = Path("/proc/cpuinfo")

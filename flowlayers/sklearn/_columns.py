@@ -11,7 +11,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 # The first type that a cell is of gives its kind.
-_KINDS: dict[Any, str] = {
+_TYPES: dict[Any, str] = {
     (bool, np.bool_): "boolean",
     (complex, np.complexfloating): "complex",
     (timedelta, np.timedelta64): "timedelta",
@@ -31,7 +31,7 @@ class Column:
         source: a narwhals series, or a 1-D array.
         missing: (rows,), where it holds NaN, None or its library's null.
         cells: the other cells, exactly.
-        kinds: what they are: "number", "boolean", "text", "date", and so on.
+        types: what they are: "number", "boolean", "text", "date", and so on.
     """
 
     def __init__(self, name: Any, source: Any) -> None:
@@ -42,11 +42,11 @@ class Column:
             self.cells = source[~self.missing]
         else:
             self.missing, self.cells = _read(source)
-        self.kinds = kinds_of(self.cells)
-        if self.dtype == nw.Date and self.kinds:
-            self.kinds = {"date"}
+        self.types = types_of(self.cells)
+        if self.dtype == nw.Date and self.types:
+            self.types = {"date"}
         elif self.dtype is not None and str(self._native_dtype()).startswith("Sparse"):
-            self.kinds = {"sparse"}
+            self.types = {"sparse"}
 
     @property
     def is_category(self) -> bool:
@@ -74,8 +74,8 @@ class Column:
 
     def numbers(self) -> np.ndarray:
         """Its cells as numbers. Dates count days, and other times microseconds."""
-        if len(self.kinds) == 1 and self.kinds <= TIMES:
-            return self.cells.astype(_TICKS[min(self.kinds)]).astype(np.int64)
+        if len(self.types) == 1 and self.types <= TIMES:
+            return self.cells.astype(_TICKS[min(self.types)]).astype(np.int64)
         return self.cells.astype(np.float64) if self.dtype == nw.Decimal else self.cells
 
     def with_numbers(self, places: np.ndarray, values: np.ndarray, kind: str) -> Any:
@@ -86,7 +86,7 @@ class Column:
         elif self.is_integer:
             limits = np.iinfo(str(self.source.dtype).lower().replace("128", "64"))
             cells = [min(max(round(value), limits.min), limits.max) for value in values.tolist()]
-        elif self.dtype == nw.Boolean and self.kinds:
+        elif self.dtype == nw.Boolean and self.types:
             cells = values > 0.5
         elif isinstance(self.dtype, nw.Decimal):
             cells = [Decimal(f"{value:.{self.dtype.scale}f}") for value in values.tolist()]
@@ -105,12 +105,12 @@ class Column:
         series = self.source
         if self.is_category:
             series = _with_categories(series, cells, order)
-        elif self.missing.all() and not _holds(self.dtype, kinds_of(_objects(cells[:1]))):
+        elif self.missing.all() and not _holds(self.dtype, types_of(_objects(cells[:1]))):
             # An empty column has whatever dtype its library guessed.
             whole = np.full(len(places), None)
             whole[places] = _objects(cells)
             return nw.new_series(series.name, whole.tolist(), backend=series.implementation)
-        elif self.dtype.is_numeric() and kinds_of(_objects(cells[:1])) != {"number"}:
+        elif self.dtype.is_numeric() and types_of(_objects(cells[:1])) != {"number"}:
             series = _as_objects(series, self.name)
         rows = np.flatnonzero(places).tolist()
         if series.implementation.is_pandas_like():
@@ -145,11 +145,11 @@ def is_missing(cells: np.ndarray) -> np.ndarray:
     return (cells != cells) | np.equal(cells, np.array(None))
 
 
-def kinds_of(cells: np.ndarray) -> set[str]:
+def types_of(cells: np.ndarray) -> set[str]:
     """What the cells are."""
     types = set(map(type, cells if cells.dtype == object else cells[:1]))
     return {
-        next((kind for base, kind in _KINDS.items() if issubclass(cell, base)), cell.__name__)
+        next((kind for base, kind in _TYPES.items() if issubclass(cell, base)), cell.__name__)
         for cell in types
     }
 
@@ -179,10 +179,10 @@ def _objects(cells: list[Any]) -> np.ndarray:
     return np.fromiter(cells, object, len(cells))
 
 
-def _holds(dtype: Any, kinds: set[str]) -> bool:
+def _holds(dtype: Any, types: set[str]) -> bool:
     fits = {"boolean": nw.Boolean, "text": nw.String, "date": nw.Date}
     fits |= {"datetime": nw.Datetime, "timedelta": nw.Duration}
-    return dtype.is_numeric() if kinds == {"number"} else dtype == fits.get(min(kinds))
+    return dtype.is_numeric() if types == {"number"} else dtype == fits.get(min(types))
 
 
 def _as_objects(series: nw.Series, name: Any) -> nw.Series:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowlayers._base.notices import warn
-from flowlayers.sklearn._columns import TIMES, Column, kinds_of, rounded
+from flowlayers.sklearn._columns import TIMES, Column, types_of, rounded
 from flowlayers.sklearn._tables import Table
 from flowlayers.sklearn._text import is_no_value, is_number, respellings, stray_text, text_advice
 
@@ -69,7 +69,7 @@ def read(table: Table, variables: list[Variable]) -> np.ndarray:
         allowed = _ALLOWED.get(variable.kind, {variable.kind})
         if variable.levels is not None:
             numbers[~column.missing, j] = _codes(column, variable.levels, variable.declared)
-        elif others := column.kinds - allowed:
+        elif others := column.types - allowed:
             texts = [cell for cell in column.cells.tolist() if not is_number(cell)]
             advice = f"Convert it to {variable.kind}s."
             raise ValueError(
@@ -108,23 +108,23 @@ def write(
             continue
         if variable.integer or column.is_integer or (drawn and variable.whole):
             values = rounded(values, *limits)
-        kind = min(column.kinds & TIMES, default=variable.kind)
+        kind = min(column.types & TIMES, default=variable.kind)
         sources[variable.position] = column.with_numbers(places, values, kind)
     return table.replaced(sources)
 
 
 def _fault(column: Column, declared: bool) -> Exception | None:
     """Why a column cannot be filled, in words that follow its name."""
-    kinds, cells = column.kinds, column.cells
-    if kinds == {"sparse"}:
+    types, cells = column.types, column.cells
+    if types == {"sparse"}:
         return TypeError("is sparse. Convert it with .sparse.to_dense().")
-    if not kinds:
+    if not types:
         return ValueError("has no observed value, so there is nothing to fill it from.")
-    if declared or column.is_category or kinds in ({"number"}, {"date"}):
+    if declared or column.is_category or types in ({"number"}, {"date"}):
         return None
-    if not kinds <= _PLAIN:
+    if not types <= _PLAIN:
         return TypeError(
-            f"holds {', '.join(sorted(kinds))} values, such as {_example(column, _PLAIN)}, but "
+            f"holds {', '.join(sorted(types))} values, such as {_example(column, _PLAIN)}, but "
             "each cell of the argument must be a string, a boolean or a real number. Convert it or "
             "drop it."
         )
@@ -135,11 +135,11 @@ def _fault(column: Column, declared: bool) -> Exception | None:
             "categorical_features."
         )
     distinct = len(_levels(column, declared=False))
-    if len(kinds) == 1 and distinct <= min(_MOST_LEVELS, max(_FREE_TEXT * len(cells), 2)):
+    if len(types) == 1 and distinct <= min(_MOST_LEVELS, max(_FREE_TEXT * len(cells), 2)):
         return None
     return ValueError(
         f"looks like free text: {distinct} different values in {len(cells)} cells "
-        f"({' and '.join(sorted(kinds))}), such as {_example(column, {'number'})}. Drop it, "
+        f"({' and '.join(sorted(types))}), such as {_example(column, {'number'})}. Drop it, "
         "convert it to numbers, or list it in categorical_features."
     )
 
@@ -147,7 +147,7 @@ def _fault(column: Column, declared: bool) -> Exception | None:
 def _example(column: Column, allowed: set[str]) -> str:
     """The quote of a cell that is of no `allowed` kind; if it can be, of one that is no number."""
     cells, rows = column.cells, np.flatnonzero(~column.missing).tolist()
-    odd = [i for i in range(len(cells)) if not kinds_of(cells[i : i + 1]) <= allowed]
+    odd = [i for i in range(len(cells)) if not types_of(cells[i : i + 1]) <= allowed]
     odd.sort(key=lambda i: is_number(cells[i]))
     return column.quote(rows[odd[0]] if odd else 0)
 
@@ -155,14 +155,14 @@ def _example(column: Column, allowed: set[str]) -> str:
 def _variable(position: int, column: Column, declared: bool) -> Variable:
     _require_finite(column)
     declared = declared or column.is_category
-    if declared or not column.kinds <= {"number", *TIMES}:
+    if declared or not column.types <= {"number", *TIMES}:
         levels = _levels(column, declared)[:_MOST_LEVELS]
         return Variable(position, levels, column.order(), declared=declared)
     values = column.numbers().astype(np.float64)
     whole = len(values) >= _FEWEST_WHOLE and bool((values == values.round()).all())
     # An array has one dtype for all its columns, which says nothing of any of them.
     integer = column.is_integer and column.dtype is not None
-    return Variable(position, kind=min(column.kinds), integer=integer, whole=whole)
+    return Variable(position, kind=min(column.types), integer=integer, whole=whole)
 
 
 def _levels(column: Column, declared: bool) -> list[Any]:
@@ -193,7 +193,7 @@ def _codes(column: Column, levels: list[Any], declared: bool) -> list[float]:
 
 def _require_finite(column: Column) -> None:
     cells = column.cells
-    numeric = "number" in column.kinds and cells.dtype.kind in "fO"
+    numeric = "number" in column.types and cells.dtype.kind in "fO"
     if numeric and (infinite := (cells == np.inf) | (cells == -np.inf)).any():
         raise ValueError(
             f"Column {column.name!r} holds an infinite value, {column.find(cells[infinite][0])}. "

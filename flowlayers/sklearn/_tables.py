@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.utils import check_array
 from torch import Tensor, bfloat16
 
-from flowlayers.sklearn._columns import TIMES, Column, kinds_of, row_name, shown
+from flowlayers.sklearn._columns import TIMES, Column, types_of, row_name, shown
 from flowlayers.sklearn._text import is_number, stray_text, text_advice
 
 _NAMELESS = re.compile(r"(Unnamed: \d+|_duplicated_\d+)?")  # what readers call a blank header cell
@@ -65,7 +65,7 @@ class Table:
 
     def check_layout(self) -> None:
         """Refuse a frame that was read with the wrong separator, or with a title for its header."""
-        if self.frame is None or any(column.kinds - {"text"} for column in self.columns):
+        if self.frame is None or any(column.types - {"text"} for column in self.columns):
             return
         (first, *others), cells = map(str, self.names), self.columns[0].cells
         for separator in "" if others or not len(cells) else ";\t|,":
@@ -105,10 +105,10 @@ class Table:
             dtype = np.result_type(*(c.cells.dtype for c in self.columns)) if floats else object
             array = np.full(self.frame.shape, np.nan, dtype)
             for j, column in enumerate(self.columns):
-                kept = j in untouched and bool(column.kinds & TIMES)
+                kept = j in untouched and bool(column.types & TIMES)
                 cells = column.source.drop_nulls().to_list() if kept else column.numbers()
                 array[~column.missing, j] = np.fromiter(cells, object) if kept else cells
-        if array.dtype == object and kinds_of(array.ravel()) <= {"number", "boolean"}:
+        if array.dtype == object and types_of(array.ravel()) <= {"number", "boolean"}:
             numbers = array.astype(np.float64)
             return numbers if ((numbers == array) | np.isnan(numbers)).all() else array
         return array
@@ -236,7 +236,7 @@ def _refuse_text(name: str, columns: list[Column]) -> None:
 def _numbers(name: str, table: Table) -> np.ndarray:
     """A frame of numbers as floats, with NaN in its missing cells."""
     allowed = {"number", "boolean", "sparse"}
-    if unfit := [c for c in table.columns if c.is_category or not c.kinds <= allowed]:
+    if unfit := [c for c in table.columns if c.is_category or not c.types <= allowed]:
         table.check_layout()
         _refuse_text(name, [column for column in unfit if stray_text(column)])
         found = ", ".join(

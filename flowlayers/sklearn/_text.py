@@ -28,7 +28,7 @@ def is_no_value(cell: Any) -> bool:
 
 def stray_text(column: Column) -> list[str]:
     """The different texts in a column that is mostly numbers, or numbers written as text."""
-    if "text" not in column.kinds or not column.kinds <= {"text", "number", "boolean"}:
+    if "text" not in column.types or not column.types <= {"text", "number", "boolean"}:
         return []
     counts = Counter(column.cells.tolist())
     numbers = [cell for cell in counts if is_number(cell) or _FORMATTED.fullmatch(cell)]

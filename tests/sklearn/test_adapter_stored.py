@@ -35,9 +35,9 @@ def test_stored_adapters_load(version):
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))])
 def test_copies_give_the_same(duplicate):
     model = fitted(FlowClassifier())
-    twin = duplicate(model)
-    np.testing.assert_array_equal(twin.decision_function(ROWS), model.decision_function(ROWS))
-    np.testing.assert_array_equal(twin.adapter_.transform(ROWS), model.adapter_.transform(ROWS))
+    restored = duplicate(model)
+    np.testing.assert_array_equal(restored.decision_function(ROWS), model.decision_function(ROWS))
+    np.testing.assert_array_equal(restored.adapter_.transform(ROWS), model.adapter_.transform(ROWS))
 
 
 @pytest.mark.parametrize("kind", [FlowAdapter, FlowClassifier])

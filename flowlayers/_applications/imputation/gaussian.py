@@ -98,10 +98,12 @@ def draw(rows: Tensor, gaussian: Gaussian, count: int, generator: torch.Generato
     draws = rows.repeat(count, 1, 1)
     for pattern in patterns_of(rows, gaussian.covariance, gaussian.wide):
         own = rows[pattern.rows]
-        met = complete(
+        filled = complete(
             pattern.residuals(own), pattern.residuals(anchors[pattern.rows]), pattern.covariance
         )
-        draws[:, pattern.rows[:, None], pattern.rest] = met.transpose(0, 1) + pattern.explained(own)
+        draws[:, pattern.rows[:, None], pattern.rest] = filled.transpose(0, 1) + pattern.explained(
+            own
+        )
     return torch.where(rows.isnan(), draws, rows)
 
 

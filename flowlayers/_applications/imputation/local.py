@@ -6,7 +6,9 @@ from torch import Tensor
 from flowlayers._applications.imputation.adaptive import Neighbourhood, neighbourhood
 from flowlayers._applications.imputation.gaussian import Pattern, complete, patterns_of, solved
 
-_DOUBT = 4.0  # A neighbour whose cell was itself filled counts e^4 times less for that cell.
+_FILLED_PENALTY = (
+    4.0  # A neighbour whose cell was itself filled counts e^4 times less for that cell.
+)
 _ENTRIES = 2**20  # local moments held at once
 _WIDEST = 128  # features; above this, products of all pairs of them take too much memory
 
@@ -30,7 +32,7 @@ class LocalRegression:
         self, reference: Tensor, missing: Tensor, covariance: Tensor, wide: Tensor
     ) -> None:
         self.reference, self.covariance, self.wide = reference, covariance, wide
-        self.uncertainty = _DOUBT * missing * (~missing).to(reference.dtype).mean(0)
+        self.uncertainty = _FILLED_PENALTY * missing * (~missing).to(reference.dtype).mean(0)
         self._last: tuple[list[int], tuple[Tensor, Tensor | None]] | None = None
 
     def __call__(
@@ -62,8 +64,10 @@ class LocalRegression:
                     chances[part],
                 )
                 anchors = _anchors(own, near, values[:, : len(pattern.rest)])
-                met = _met(pattern.residuals(own), anchors, near, pattern.covariance, place)
-                result[:, part[:, None], pattern.rest] = met.transpose(0, 1) + pattern.explained(
+                filled = _condition_anchors(
+                    pattern.residuals(own), anchors, near, pattern.covariance, place
+                )
+                result[:, part[:, None], pattern.rest] = filled.transpose(0, 1) + pattern.explained(
                     own
                 )
         result = torch.where(rows.isnan(), result, rows)
@@ -96,7 +100,7 @@ def _anchors(rows: Tensor, near: Neighbourhood, points: Tensor) -> Tensor:
     return torch.cat([mean, mean + widening[:, None, None] * (points[near.drawn] - mean)], 1)
 
 
-def _met(
+def _condition_anchors(
     rows: Tensor, anchors: Tensor, near: Neighbourhood, covariance: Tensor, place: Tensor | None
 ) -> Tensor:
     """The `anchors`, moved along the regression on the narrow features to meet `rows`."""

@@ -10,7 +10,7 @@ _RANK_KNOTS = 17  # More would follow the noise of the sample's quantiles.
 _FEWEST_VALUES = 12  # With fewer distinct values, a column's shape cannot be told.
 _STRAIGHT = 0.95  # A scale that correlates this well with its column would change little.
 _SYMMETRIC = 0.45  # A median this far into the range needs an origin so distant as to be none.
-_MOST_TIED = 0.1  # Ranks would open a false gap beside a value that more cells share.
+_MOST_TIED = 0.1  # Ranks would open a false distance beside a value that more cells share.
 _NEAREST_ORIGIN = 1e-12  # of the column's range
 
 
