@@ -15,6 +15,7 @@ from flowlayers._estimators.cross_validation import CrossValidation
 from flowlayers._estimators.from_density import SVGD, NadarayaWatson, ScoreEstimator
 from flowlayers._estimators.from_samples import SampleEstimator
 from flowlayers._estimators.kernel_density import KernelDensity
+from flowlayers._estimators.landmarks.field import LandmarkField
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._estimators.local_problem import Field, LocalProblem
 from flowlayers._estimators.local_quadratic import LocalQuadratic
@@ -50,6 +51,7 @@ __all__ = [
     "FlowMap",
     "FlowWarning",
     "KernelDensity",
+    "LandmarkField",
     "LocalLinear",
     "LocalMoments",
     "LocalProblem",

@@ -17,7 +17,7 @@ from flowlayers._base.subsets import subset
 CHUNK = 2048  # rows at a time, so that their memberships stay in the cache
 FEWEST_ROWS = 5  # in a landmark's mean. With fewer it would give a row away.
 _PILOT_ROWS = 32  # for each landmark, among which k-means places them
-_LOGIT_RANGE = 30.0  # Smaller memberships would be subnormal in products, which is slow on a CPU.
+_LEAST_MEMBERSHIP = 1e-13  # Smaller ones would be subnormal in products, which is slow on a CPU.
 
 
 class Partition(NamedTuple):
@@ -29,13 +29,15 @@ class Partition(NamedTuple):
     def memberships(self, points: Tensor, log_prior: Tensor | None = None) -> Tensor:
         """(..., d) to (..., M), at once. `log_prior`, (M,) or (..., M), is added to the logits."""
         centre = self.landmarks.mean(0)
-        landmarks = (self.landmarks - centre) / self.bandwidth
-        offsets = -landmarks.square().sum(1) / 2
-        logits = torch.nn.functional.linear(points - centre, landmarks / self.bandwidth, offsets)
+        logits = torch.nn.functional.linear(points - centre, *self.logit_lines(centre))
         if log_prior is not None:
             logits = logits + log_prior
-        floor = logits.detach().amax(-1, keepdim=True) - _LOGIT_RANGE
-        return logits.clamp_min(floor).softmax(-1)
+        return floored_softmax(logits)
+
+    def logit_lines(self, origin: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+        """The slopes, (M, d), and intercepts, (M,), of the memberships' logits in x − `origin`."""
+        landmarks = (self.landmarks - origin) / self.bandwidth
+        return landmarks / self.bandwidth, -landmarks.square().sum(1) / 2
 
     def sums(self, points: Tensor, values: Tensor) -> Tensor:
         """Σᵢ kₘ(xᵢ) vᵢ, (M, k), for `points`, (n, d), and weighted `values`, (n, k). In chunks."""
@@ -47,6 +49,11 @@ class Partition(NamedTuple):
     def blend(self, points: Tensor, values: Tensor) -> Tensor:
         """Σₘ kₘ(x) vₘ at `points`, (n, k), for the landmarks' `values`, (M, k). In chunks."""
         return torch.cat([self.memberships(rows) @ values for rows in points.split(CHUNK)])
+
+
+def floored_softmax(logits: Tensor, dim: int = -1) -> Tensor:
+    """A softmax with no result so small that it slows a product."""
+    return logits.softmax(dim).clamp_min(_LEAST_MEMBERSHIP)
 
 
 @torch.no_grad()

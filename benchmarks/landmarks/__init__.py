@@ -1,0 +1,1 @@
+"""The landmark field against the number of rows."""
