@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import has_float64, on_host
-from flowlayers._ops.axes import FEWEST_ROWS, PROBES, Axes, no_axes, principal_axes
 from flowlayers._ops.backends.pruned import Pruner, worth_pruning
 from flowlayers._ops.pairs import ABSENT, Cotangent, Gradients, Line, Queries, Rows, dot, lifted
+from flowlayers._ops.preconditioner import FEWEST_ROWS, PROBES, Axes, no_axes, principal_axes
 from flowlayers._ops.solver import (
     MAX_ITERATIONS,
     Objective,

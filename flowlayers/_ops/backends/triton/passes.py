@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.links import Link
-from flowlayers._ops.axes import MOST_AXES
 from flowlayers._ops.backends.optional import passes_check
 from flowlayers._ops.backends.tiled import Task, Tiled
 from flowlayers._ops.backends.triton import common, variants
@@ -15,6 +14,7 @@ from flowlayers._ops.backends.triton.launch import Shape, launch, padded
 from flowlayers._ops.backends.triton.trial import trial_results
 from flowlayers._ops.backends.triton.variants import CLIMB, NARROW, SOFTMAX, WIDTHS
 from flowlayers._ops.pairs import Cotangent, Gradients, Line, Queries, Rows, dot
+from flowlayers._ops.preconditioner import MOST_AXES
 from flowlayers._ops.solver import Solution, rhs_scale, solve_linear
 from flowlayers._ops.tiles import Softened, Sums
 

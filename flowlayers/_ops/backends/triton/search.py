@@ -11,7 +11,7 @@ are real; their number of columns; and where that first row stands among all.
 import triton
 import triton.language as tl
 
-from flowlayers._ops import axes, solver
+from flowlayers._ops import preconditioner, solver
 from flowlayers._ops.backends.triton.common import (
     EXACT,
     OVERSHOOT,
@@ -23,7 +23,7 @@ from flowlayers._ops.backends.triton.common import (
 
 STEEP, STRAIGHT = tl.constexpr(solver.RESTART), tl.constexpr(solver.TINY_STEP)
 FASTEST, SLOWEST = (tl.constexpr(rate) for rate in solver.RATES)
-MOST_AXES = tl.constexpr(axes.MOST_AXES)
+MOST_AXES = tl.constexpr(preconditioner.MOST_AXES)
 
 
 @triton.jit

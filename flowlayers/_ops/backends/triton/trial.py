@@ -11,11 +11,11 @@ from torch import Tensor
 
 from flowlayers._base.devices import noise_like
 from flowlayers._base.links import Link
-from flowlayers._ops.axes import FEWEST_ROWS
 from flowlayers._ops.backends.tiled import Task, Tiled
 from flowlayers._ops.backends.triton.launch import Shape
 from flowlayers._ops.backends.triton.variants import CLIMB, NARROW, SOFTMAX, WIDTHS
 from flowlayers._ops.pairs import ABSENT, Cotangent, Line, Queries, Rows, dot
+from flowlayers._ops.preconditioner import FEWEST_ROWS
 
 _STEPS = 4  # A wrong direction only slows the solver, so it is also compared before it is done.
 
