@@ -16,6 +16,8 @@ from flowlayers._base.devices import widened
 REACH = 16.0  # f is tabulated for |log r| up to this,
 KNOTS = 8193  # at this many points.
 SPACING = 2 * REACH / (KNOTS - 1)
+LEAST_BASE = 1e-6  # of a positive power, whose slope divides by it
+LARGEST_EXPONENT = 30.0  # of e, so that products of ratios stay finite in float32
 STEEPEST = 20.0  # A link that grows faster than this, relative to its value, goes on as a line.
 
 
@@ -39,7 +41,7 @@ class Link(NamedTuple):
         if self.table is not None:
             return _tabulated(u, t, self.table)
         rate = t.clamp_min(-REACH).sigmoid()  # h = ½ log((r + 1) / 2)
-        growth = (rate * u).clamp(-30, 30).expm1()
+        growth = (rate * u).clamp(-LARGEST_EXPONENT, LARGEST_EXPONENT).expm1()
         return 1 + growth / rate, 1 + growth
 
     def sensitivity(self, t: Tensor) -> tuple[Tensor, ...]:
@@ -49,7 +51,8 @@ class Link(NamedTuple):
         """
         if self.table is None:
             return (t > -REACH).to(t.dtype), torch.ones_like(t), (-t).sigmoid()
-        table, wide = self.table.to(widened(t)), widened(t)
+        wide = widened(t)
+        table = self.table.to(wide)
         knot = _knot(wide)[0]
         rise, steepness = ((row[knot + 1] - row[knot]) / SPACING for row in table)
         parts = t.abs() < REACH / 2, rise / look_up(table[1], wide).exp(), steepness
@@ -71,13 +74,14 @@ def _knot(t: Tensor) -> tuple[Tensor, Tensor]:
 
 def _power(u: Tensor, exponent: float) -> tuple[Tensor, Tensor]:
     if exponent == 0:
-        ratio = u.clamp_max(60).exp()
+        ratio = u.clamp_max(2 * LARGEST_EXPONENT).exp()
         return ratio, ratio
     base = 1 + exponent * u
     if exponent == 1:
         return base, torch.ones_like(u)
     if exponent > 0:  # No ratio is negative: the conjugate is flat beyond base = 0.
-        inside, base = base > 0, base.clamp_min(1e-6)
+        inside = base > 0
+        base = base.clamp_min(LEAST_BASE)
         ratio = base.pow(1 / exponent) * inside
         return ratio, ratio / base
     inside = base.clamp_min(1 / STEEPEST)  # There is a pole at base = 0.
@@ -88,7 +92,8 @@ def _power(u: Tensor, exponent: float) -> tuple[Tensor, Tensor]:
 
 def _tabulated(u: Tensor, t: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
     dtype = u.dtype
-    u, t = widened(u), widened(t)  # h flattens at extreme ratios; float32 cannot invert it there.
+    u = widened(u)  # h flattens at extreme ratios; float32 cannot invert it there.
+    t = widened(t)
     h, log_gain = table.to(u).unbind()
     t = t.clamp(-REACH / 2, REACH / 2)
     here = look_up(log_gain, t)
