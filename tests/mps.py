@@ -96,6 +96,9 @@ class _Operators(TorchDispatchMode):
         if func.namespace == "flowlayers":  # The rules apply inside the library's operators too.
             with self:
                 return func.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.CPU), *args)
+        if func.overloadpacket is aten.to:  # Where autograd is off, it arrives undecomposed.
+            with self:
+                return func.decompose(*args, **(kwargs or {}))
         return _run(func, args, kwargs or {})
 
 
