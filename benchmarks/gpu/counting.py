@@ -86,8 +86,7 @@ def dry_run():
         for kind in (KernelInterface, *KernelInterface.__subclasses__()):
             stack.enter_context(patch.object(kind, "__getitem__", lambda *_: _Skipped(counts)))
         stack.enter_context(patch.object(optional, "_verdicts", Passed(lambda: True)))
-        stack.enter_context(patch.object(optional, "_require_triton", lambda _: None))
-        stack.enter_context(patch.object(optional, "_modules", {}))
+        stack.enter_context(patch.object(optional, "_obstacle", lambda _: ""))
         for name, module in list(sys.modules.items()):
             if name.startswith("flowlayers") and hasattr(module, "on_host"):
                 stack.enter_context(patch.object(module, "on_host", lambda _: False))

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from flowlayers._base.linalg import cast_like
 from flowlayers._base.links import Link
-from flowlayers._ops.backends.choice import FLOAT32_GRADIENT_REACH, passes_over
+from flowlayers._base.samples import Cloud
+from flowlayers._ops.backends.choice import Plan, passes_over
 from flowlayers._ops.backends.tiled import Tiled
-from flowlayers._ops.moments import SAMPLE
-from flowlayers._ops.pairs import Cotangent, Line, Queries, Rows, dot
+from flowlayers._ops.pairs import PAIRS, SAMPLE, Cotangent, Line, dot
 from flowlayers._ops.registry import operation
 
 
@@ -22,7 +23,7 @@ class Vectors(NamedTuple):
     values: Tensor  # (batch, k, d)
 
 
-def _shapes(at: Queries, *_: Any) -> Vectors:
+def _shapes(at: Cloud, *_: Any) -> Vectors:
     return Vectors(at.points.new_empty(at.points.shape))
 
 
@@ -30,79 +31,82 @@ def _product_backward(
     result: Vectors,
     grad: Vectors,
     wanted: set[str],
-    at: Queries,
-    rows: Rows,
+    at: Cloud,
+    rows: Cloud,
     log_mass: Tensor,
     mean: Tensor,
     v: Tensor,
-    backend: str,
+    plan: Plan,
 ) -> dict[str, Tensor]:
-    passes, at, log_mass, mean = _for_gradients(rows, at, log_mass, mean, backend, "linked")
-    u, v, image = (t.to(mean.dtype) for t in (grad.values, v, result.values))
-    found = _form_gradients(passes, at, log_mass, mean, u, v, image, wanted)
-    return found | ({"v": passes.product(at, log_mass, mean, u)} if "v" in wanted else {})
+    passes, at, log_mass, mean = _prepare_backward(rows, at, log_mass, mean, plan, "linked")
+    u, v, image = passes.cast(grad.values, v, result.values)
+    found = _bilinear_gradients(passes, at, log_mass, mean, u, v, image, wanted)
+    if "v" in wanted:
+        found["v"] = passes.product(at, log_mass, mean, u)
+    return found
 
 
-@operation(_shapes, _product_backward, (*SAMPLE, "v"))
+@operation(_shapes, _product_backward, (*PAIRS, "v"))
 def covariance_product(
-    at: Queries, rows: Rows, log_mass: Tensor, mean: Tensor, v: Tensor, backend: str
+    at: Cloud, rows: Cloud, log_mass: Tensor, mean: Tensor, v: Tensor, plan: Plan
 ) -> Vectors:
     """C v, for the local covariance C."""
-    passes, at = passes_over(rows, at, backend, ("linked",))
-    given = (t.to(at.points.dtype) for t in (log_mass, mean, v))
-    return Vectors(passes.product(at, *given).to(v.dtype))
+    passes, at = passes_over(rows, at, plan, ("linked",))
+    return Vectors(cast_like(passes.product(at, *passes.cast(log_mass, mean, v)), mean))
 
 
 def _solve_backward(
     result: Vectors,
     grad: Vectors,
     wanted: set[str],
-    at: Queries,
-    rows: Rows,
+    at: Cloud,
+    rows: Cloud,
     log_mass: Tensor,
     mean: Tensor,
     rhs: Tensor,
     ridge: Tensor,
     tolerance: float,
-    backend: str,
+    plan: Plan,
 ) -> dict[str, Tensor]:
-    passes, at, log_mass, mean = _for_gradients(rows, at, log_mass, mean, backend, "solve")
-    v, rhs, ridge, u = (t.to(mean.dtype) for t in (result.values, rhs, ridge, grad.values))
-    u = passes.solve(at, log_mass, mean, u, ridge, tolerance)
-    found = _form_gradients(passes, at, log_mass, mean, -u, v, rhs - ridge * v, wanted)
+    """With v the solution and u = (C + ridge)⁻¹ grad, the gradient is that of −uᵀ(C + ridge) v."""
+    passes, at, log_mass, mean = _prepare_backward(rows, at, log_mass, mean, plan, "solve")
+    v, rhs, ridge, d_v = passes.cast(result.values, rhs, ridge, grad.values)
+    u = passes.solve(at, log_mass, mean, d_v, ridge, tolerance)
+    found = _bilinear_gradients(passes, at, log_mass, mean, -u, v, rhs - ridge * v, wanted)
     return found | {"rhs": u, "ridge": -dot(u, v)}
 
 
-@operation(_shapes, _solve_backward, (*SAMPLE, "rhs", "ridge"))
+@operation(_shapes, _solve_backward, (*PAIRS, "rhs", "ridge"))
 def covariance_solve(
-    at: Queries,
-    rows: Rows,
+    at: Cloud,
+    rows: Cloud,
     log_mass: Tensor,
     mean: Tensor,
     rhs: Tensor,
     ridge: Tensor,
     tolerance: float,
-    backend: str,
+    plan: Plan,
 ) -> Vectors:
     """(C + ridge)⁻¹ rhs, for a ridge (batch, k, 1). This is the local linear fit of forward KL."""
-    passes, at = passes_over(rows, at, backend, ("solve",))
-    log_mass, mean, vectors, ridge = (t.to(at.points.dtype) for t in (log_mass, mean, rhs, ridge))
-    return Vectors(passes.solve(at, log_mass, mean, vectors, ridge, tolerance).to(rhs.dtype))
+    like = mean
+    passes, at = passes_over(rows, at, plan, ("solve",))
+    log_mass, mean, rhs, ridge = passes.cast(log_mass, mean, rhs, ridge)
+    return Vectors(cast_like(passes.solve(at, log_mass, mean, rhs, ridge, tolerance), like))
 
 
-def _for_gradients(
-    rows: Rows, at: Queries, log_mass: Tensor, mean: Tensor, backend: str, kernel: str
-) -> tuple[Tiled, Queries, Tensor, Tensor]:
+def _prepare_backward(
+    rows: Cloud, at: Cloud, log_mass: Tensor, mean: Tensor, plan: Plan, job: str
+) -> tuple[Tiled, Cloud, Tensor, Tensor]:
     """The back end and the queries of a backward pass, with the moments in its precision."""
-    passes, at = passes_over(rows, at, backend, (kernel, "gradients"), None, FLOAT32_GRADIENT_REACH)
+    passes, at = passes_over(rows, at, plan, (job, "gradients"), backward=True)
     if at.points.dtype != mean.dtype:
         log_mass, mean, _ = passes.sums(at)
     return passes, at, log_mass, mean
 
 
-def _form_gradients(
+def _bilinear_gradients(
     passes: Tiled,
-    at: Queries,
+    at: Cloud,
     log_mass: Tensor,
     mean: Tensor,
     u: Tensor,
@@ -111,12 +115,10 @@ def _form_gradients(
     wanted: set[str],
 ) -> dict[str, Tensor]:
     """Those of uᵀC v = Σ a ((y − mean) · u) ((y − mean) · v), where `image` is C v."""
-    if not wanted.intersection(SAMPLE):
+    if wanted.isdisjoint(PAIRS):
         return {}
     intercept = -dot(v, mean)
-    cotangent = Cotangent(
-        u, -dot(u, mean), -dot(u, image), line=Line(v, intercept, Link("identity"), intercept)
-    )
-    return passes.gradients(
-        at, log_mass, cotangent, bool(wanted.intersection(SAMPLE[1:]))
-    ).by_name()
+    line = Line(v, intercept, Link("identity"), intercept)
+    cotangent = Cotangent(u, -dot(u, mean), -dot(u, image), line=line)
+    found = passes.gradients(at, log_mass, cotangent, of_rows=not wanted.isdisjoint(SAMPLE))
+    return found.by_name(passes.rows)

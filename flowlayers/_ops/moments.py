@@ -5,14 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._ops.backends.choice import FLOAT32_GRADIENT_REACH, passes_over
-from flowlayers._ops.pairs import Cotangent, Queries, Rows, dot
+from flowlayers._base.linalg import cast_like
+from flowlayers._base.samples import Cloud
+from flowlayers._ops.backends.choice import Plan, passes_over
+from flowlayers._ops.backends.tiled import Tiled
+from flowlayers._ops.pairs import PAIRS, Cotangent, dot
 from flowlayers._ops.registry import operation
 
-SAMPLE = ("at.points", "rows.points", "rows.log_weights")  # what every operation has gradients in
 
-
-class Moments(NamedTuple):
+class KernelMoments(NamedTuple):
     """With the weights a of `pairs`."""
 
     log_mass: Tensor  # (batch, k)
@@ -22,69 +23,76 @@ class Moments(NamedTuple):
     rounding: Tensor  # (batch, k, d): how far its diagonal may fall short. It has no gradient.
 
 
-def _shapes(at: Queries, rows: Rows, values: Tensor | None, covariance: bool, _: str) -> Moments:
+def _shapes(
+    at: Cloud, rows: Cloud, values: Tensor | None, covariance: bool, plan: Plan
+) -> KernelMoments:
     batch, k, d = at.points.shape
-    c, d = d if values is None else values.shape[-1], d if covariance else 0
-    return Moments(*(at.points.new_empty(batch, k, *tail) for tail in ((), (c,), (), (d, d), (d,))))
+    c = d if values is None else values.shape[-1]
+    if not covariance:
+        d = 0
+    tails = (), (c,), (), (d, d), (d,)
+    return KernelMoments(*(at.points.new_empty(batch, k, *tail) for tail in tails))
 
 
 def _backward(
-    result: Moments,
-    grad: Moments,
+    result: KernelMoments,
+    grad: KernelMoments,
     wanted: set[str],
-    at: Queries,
-    rows: Rows,
+    at: Cloud,
+    rows: Cloud,
     values: Tensor | None,
     covariance: bool,
-    backend: str,
+    plan: Plan,
 ) -> dict[str, Tensor]:
-    """The gradient of a logit is a (d_mean · value + offset − bend · a)."""
-    kernels = () if covariance else ("gradients",)
-    passes, at = passes_over(rows, at, backend, kernels, values, FLOAT32_GRADIENT_REACH)
+    """The gradient of a logit is a (along · value + level + offset − concentration · a)."""
+    jobs = () if covariance else ("gradients",)
+    passes, at = passes_over(rows, at, plan, jobs, values, backward=True)
     y = passes.rows.points
-    result, grad = (Moments(*(t.to(y.dtype) for t in side)) for side in (result, grad))
-    values = with_products(y) if covariance else values if values is None else values.to(y.dtype)
-    log_mass, mean, size = result[:3]
-    if y.dtype != rows.points.dtype:  # The results have been rounded since.
-        log_mass, mean, size = passes.sums(at, values, True)  # type: ignore[assignment]
+    d = y.shape[-1]
+    result = KernelMoments(*passes.cast(*result))
+    grad = KernelMoments(*passes.cast(*grad))
+    values = _averaged(passes, values, covariance)
+    log_mass, mean, size, *_ = result
+    if y.dtype != rows.points.dtype:  # The saved results have been rounded to float32.
+        log_mass, mean, size = passes.sums(at, values, squares=True)  # type: ignore[assignment]
     elif covariance:
-        mean = torch.cat([mean, _packed(result.covariance + _outer(mean))], -1)
-    along, d = grad.mean, y.shape[-1]
-    if covariance:
+        mean = torch.cat([mean, _pack_triangle(result.covariance + _outer(mean))], -1)
+
+    along = grad.mean
+    if covariance:  # C = E[y yᵀ] − mean meanᵀ, and only the upper triangle of y yᵀ is averaged.
         symmetric = grad.covariance + grad.covariance.mT
-        along = along - (symmetric * mean[..., None, :d]).sum(-1)
-        halved = symmetric - torch.diag_embed(grad.covariance.diagonal(0, -2, -1))
-        along = torch.cat([along, _packed(halved)], -1)
-    growth = (2 * size * grad.effective_size)[..., None]
-    offset = grad.log_mass[..., None] + growth
-    cotangent = Cotangent(along, -dot(along, mean), offset, growth * size[..., None], values)
-    found = passes.gradients(at, log_mass, cotangent, wanted != {"at.points"})
-    if covariance:
+        on_mean = along - (symmetric * mean[..., None, :d]).sum(-1)
+        on_products = symmetric - torch.diag_embed(grad.covariance.diagonal(0, -2, -1))
+        along = torch.cat([on_mean, _pack_triangle(on_products)], -1)
+    on_size = (2 * size * grad.effective_size)[..., None]
+    offset = grad.log_mass[..., None] + on_size
+    cotangent = Cotangent(along, -dot(along, mean), offset, on_size * size[..., None], values)
+    found = passes.gradients(at, log_mass, cotangent, of_rows=wanted != {"at.points"})
+
+    if covariance:  # The values were functions of the points.
         assert found.values is not None
-        d_products = _unpacked(found.values[..., d:], d)
+        d_products = _unpack_triangle(found.values[..., d:], d)
         d_products = d_products + torch.diag_embed(d_products.diagonal(0, -2, -1))
-        through = found.values[..., :d] + (d_products * y[..., None, :]).sum(-1)
-        found = found._replace(points=found.points + through, values=None)
-    return found.by_name()
+        through_values = found.values[..., :d] + (d_products * y[..., None, :]).sum(-1)
+        found = found._replace(points=found.points + through_values, values=None)
+    return found.by_name(passes.rows)
 
 
-@operation(_shapes, _backward, (*SAMPLE, "values"))
+@operation(_shapes, _backward, (*PAIRS, "values"))
 def local_moments(
-    at: Queries, rows: Rows, values: Tensor | None, covariance: bool, backend: str
-) -> Moments:
+    at: Cloud, rows: Cloud, values: Tensor | None, covariance: bool, plan: Plan
+) -> KernelMoments:
     """The local mean of `values`, (batch, m, c); or of the points, with their `covariance`."""
-    dtype = at.points.dtype
-    passes, at = passes_over(rows, at, backend, () if covariance else ("moments",), values)
-    y = passes.rows.points
-    values = with_products(y) if covariance else values if values is None else values.to(y.dtype)
-    log_mass, mean, size = passes.sums(at, values, True)
+    like = at.points
+    passes, at = passes_over(rows, at, plan, () if covariance else ("moments",), values)
+    log_mass, mean, size = passes.sums(at, _averaged(passes, values, covariance), squares=True)
     assert size is not None
     if covariance:
-        mean, matrix, rounding = central(mean, y.shape[-1], dtype)
+        mean, matrix, rounding = central_moments(mean, like.shape[-1], like.dtype)
     else:
         rounding = mean.new_empty(*size.shape, 0)
         matrix = mean.new_empty(*size.shape, 0, 0)
-    return Moments(*(t.to(dtype) for t in (log_mass, mean, size, matrix, rounding)))
+    return KernelMoments(*(cast_like(t, like) for t in (log_mass, mean, size, matrix, rounding)))
 
 
 def with_products(y: Tensor) -> Tensor:
@@ -92,9 +100,10 @@ def with_products(y: Tensor) -> Tensor:
     return torch.cat([y, *(y[..., i, None] * y[..., i:] for i in range(y.shape[-1]))], -1)
 
 
-def central(averages: Tensor, d: int, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+def central_moments(averages: Tensor, d: int, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     """From averages of `with_products`: the mean, the covariance, and its rounding in `dtype`."""
-    mean, second = averages[..., :d], _unpacked(averages[..., d:], d)
+    mean = averages[..., :d]
+    second = _unpack_triangle(averages[..., d:], d)
     covariance = second - _outer(mean)
     # It comes from a difference, so it can be left just short of positive.
     rounding = 2 * torch.finfo(averages.dtype).eps * second.diagonal(0, -2, -1)
@@ -102,15 +111,24 @@ def central(averages: Tensor, d: int, dtype: torch.dtype) -> tuple[Tensor, Tenso
     return mean, covariance, rounding.maximum(stored)
 
 
+def _averaged(passes: Tiled, values: Tensor | None, covariance: bool) -> Tensor | None:
+    if covariance:
+        return with_products(passes.rows.points)
+    if values is None:
+        return None
+    return cast_like(values, passes.rows.points)
+
+
 def _outer(mean: Tensor) -> Tensor:
     return mean[..., None] * mean[..., None, :]
 
 
-def _packed(matrix: Tensor) -> Tensor:
+def _pack_triangle(matrix: Tensor) -> Tensor:
     return torch.cat([matrix[..., i, i:] for i in range(matrix.shape[-1])], -1)
 
 
-def _unpacked(products: Tensor, d: int) -> Tensor:
+def _unpack_triangle(products: Tensor, d: int) -> Tensor:
     index = torch.arange(d, device=products.device)
-    low, high = index.minimum(index[:, None]), index.maximum(index[:, None])
+    low = index.minimum(index[:, None])
+    high = index.maximum(index[:, None])
     return products[..., low * d - low * (low + 1) // 2 + high]

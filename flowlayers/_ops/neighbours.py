@@ -37,8 +37,10 @@ class Distances(NamedTuple):
 def distance_factors(queries: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
     """Two matrices whose product is the squared distances. Centred, to keep their precision."""
     centre = keys.detach().mean(1, keepdim=True)
-    x, y = queries - centre, keys - centre
-    xx, yy = x.square().sum(-1, keepdim=True), y.square().sum(-1, keepdim=True)
+    x = queries - centre
+    y = keys - centre
+    xx = x.square().sum(-1, keepdim=True)
+    yy = y.square().sum(-1, keepdim=True)
     left = torch.cat([-2 * x, xx, torch.ones_like(xx)], -1)
     return left, torch.cat([y, torch.ones_like(yy), yy], -1)
 
@@ -101,7 +103,8 @@ def _distances_backward(
     _: Distances, grad: Distances, wanted: set[str], queries: Tensor, keys: Tensor, weights: Tensor
 ) -> dict[str, Tensor]:
     centre = keys.mean(1, keepdim=True)
-    x, y = queries - centre, keys - centre
+    x = queries - centre
+    y = keys - centre
     d_x, d_y, d_weights = (torch.zeros_like(t) for t in (x, y, weights))
     for rows, distances in _distance_tiles(queries, keys):
         d_weights += (grad.means[:, rows].mT @ distances)[:, 0]
@@ -135,8 +138,8 @@ def median_square_distance(first: Cloud, second: Cloud | None = None) -> Tensor:
     weights = (None, None) if equal else (first.masses(), other.masses())
     middle, index = median_pair(first.points, other.points, *weights)
     m = other.points.shape[1]
-    gap = take(first.points, index // m) - take(other.points, index % m)
-    return torch.where(middle[:, 0].isnan(), 0, gap.square().sum((1, 2)))
+    difference = take(first.points, index // m) - take(other.points, index % m)
+    return torch.where(middle[:, 0].isnan(), 0, difference.square().sum((1, 2)))
 
 
 @operation(lambda x, *_: [x.new_empty(len(x), 1), x.new_empty(len(x), 1, dtype=torch.long)])

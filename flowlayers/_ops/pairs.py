@@ -1,10 +1,14 @@
-"""What the operations take: a sample, the queries that look at it, and a line at each query.
+"""What the operations over pairs share. Each takes two `Cloud`s: the queries `at`, and the `rows`.
 
 Coordinates are in bandwidths. The weight of the row y at the query x is
 
     a = exp(log weight − |x − y|²/2 − log mass),
 
-where the mass makes a query's weights sum to 1.
+where the mass makes a query's weights sum to 1. Two rules leave pairs out:
+
+- If both clouds have labels, a query sees only the rows with its label.
+- If the queries have groups, each leaves out the rows of its own. A group is named by the number of
+  one of its rows, or −1 for none. In a sample without groups, every row is a group by itself.
 """
 
 from typing import NamedTuple
@@ -15,29 +19,11 @@ from torch import Tensor
 from flowlayers._base.links import Link
 from flowlayers._base.samples import Cloud
 
-ABSENT = -1e30  # The logit of a row that must get no weight. Finite, so gradients are too.
 TINY = 1e-30  # A floor under a divisor that may be 0. Its reciprocal is finite in float32.
+ABSENT = -1e30  # The logit of a row that must get no weight. Finite, so gradients are too.
 SKIPPED = ABSENT / 4  # That of a row left out. It still beats padding, if nothing else does.
-
-
-class Rows(NamedTuple):
-    """A sample."""
-
-    points: Tensor  # (batch, m, d)
-    log_weights: Tensor | None = None  # (batch, m), ABSENT for padding; None for −log m each
-    labels: Tensor | None = None  # (batch, m) integers
-
-
-class Queries(NamedTuple):
-    """Where a sample is looked at."""
-
-    points: Tensor  # (batch, k, d)
-    skip: Tensor | None = None  # (batch, k): a row that each query leaves out, or -1
-    labels: Tensor | None = None  # (batch, k): each query sees only the rows with its label
-
-    def some(self, index: Tensor | slice) -> "Queries":
-        """The queries `index`."""
-        return Queries(self.points[:, index], *(t if t is None else t[:, index] for t in self[1:]))
+SAMPLE = ("rows.points", "rows.weights")  # Every operation has gradients in these,
+PAIRS = ("at.points", *SAMPLE)  # and in the queries.
 
 
 class Line(NamedTuple):
@@ -48,25 +34,20 @@ class Line(NamedTuple):
     link: Link
     log_ratio: Tensor  # (batch, k, 1), which some links depend on
 
-    def some(self, index: Tensor | slice) -> "Line":
-        """The lines of the queries `index`."""
-        slope, intercept, link, log_ratio = self
-        return Line(slope[:, index], intercept[:, index], link, log_ratio[:, index])
-
 
 class Cotangent(NamedTuple):
     """A gradient to carry back through the weights. With s = along · value + level, it is that of
 
-        Σ a (ρ(u) s + offset) − ½ bend Σ a²,
+        Σ a (ρ(u) s + offset) − ½ concentration Σ a²,
 
     with the mass held fixed. Without a line, ρ is 1. With one, the values are the points,
-    and there is no bend.
+    and the last term is absent.
     """
 
     along: Tensor  # (batch, k, c)
     level: Tensor  # (batch, k, 1)
     offset: Tensor  # (batch, k, 1)
-    bend: Tensor | None = None  # (batch, k, 1)
+    concentration: Tensor | None = None  # (batch, k, 1)
     values: Tensor | None = None  # (batch, m, c); None for the points
     line: Line | None = None
 
@@ -79,19 +60,21 @@ class Gradients(NamedTuple):
     log_weights: Tensor
     values: Tensor | None
 
-    def by_name(self) -> dict[str, Tensor]:
+    def by_name(self, rows: Cloud) -> dict[str, Tensor]:
         """Under the names that the operations give their arguments."""
-        names = ("at.points", "rows.points", "rows.log_weights", "values")
-        return {name: t for name, t in zip(names, self, strict=True) if t is not None}
+        named = {"at.points": self.queries, "rows.points": self.points}
+        if rows.weights is not None:
+            named["rows.weights"] = (self.log_weights / rows.weights).where(rows.weights > 0, 0)
+        if self.values is not None:
+            named["values"] = self.values
+        return named
 
 
-def rows_of(cloud: Cloud) -> Rows:
-    """A checked sample as the operations take it; differentiable."""
-    if cloud.weights is None:
-        return Rows(cloud.points, None, cloud.labels)
-    present = cloud.weights > 0
-    log_weights = torch.where(present, torch.where(present, cloud.weights, 1).log(), ABSENT)
-    return Rows(cloud.points, log_weights, cloud.labels)
+def log_weights_of(rows: Cloud) -> Tensor | None:
+    """(batch, m), with ABSENT for padding; None if the weights are equal."""
+    if rows.weights is None:
+        return None
+    return rows.weights.log().clamp_min_(ABSENT)
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
@@ -102,3 +85,17 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
 def lifted(rows: Tensor) -> Tensor:
     """With a column of ones, which picks up a bias or gives a plain sum."""
     return torch.cat([rows, torch.ones_like(rows[..., :1])], -1)
+
+
+# The earlier spelling, until its users have moved.
+class Queries(NamedTuple):
+    points: Tensor
+    skip: Tensor | None = None
+    labels: Tensor | None = None
+
+
+Rows = Cloud
+
+
+def rows_of(cloud: Cloud) -> Cloud:
+    return cloud._replace(groups=None)

@@ -12,10 +12,10 @@ from flowlayers._base.devices import on_host
 from flowlayers._ops.pairs import ABSENT, SKIPPED
 
 LOG2E = math.log2(math.e)
-_HOST_TILE = 2**19  # elements: stays in a processor's cache
-_LARGEST_TILE = 2**25  # elements: enough to fill an accelerator
+_HOST_TILE = 2**19  # elements: stays in a CPU's cache
+_LARGEST_TILE = 2**25  # elements: enough to fill a GPU
 _FEWEST_ROWS = 64  # below this, matrix products lose their speed
-_FEW_COLUMNS = 16
+_FEW_COLUMNS = 16  # below this, a product is faster with its factors swapped
 
 Labels = tuple[Tensor, Tensor] | None
 
@@ -28,7 +28,7 @@ class Sums(NamedTuple):
     effective_size: Tensor | None  # (batch, n) 1 / Σ a², if asked for
 
 
-class Softened(NamedTuple):
+class Normalisers(NamedTuple):
     """Of each query's weights, (batch, n)."""
 
     peak: Tensor  # the logit whose weight is now 1
@@ -43,7 +43,8 @@ def row_slices(queries: Tensor, keys: Tensor, copies: float = 1) -> list[slice]:
     if on_host(queries):
         _keep_freed_tiles()
         rows = min(rows, max(_HOST_TILE // per_row, _FEWEST_ROWS))
-    rows, total = max(rows, 1), queries.shape[1]
+    rows = max(rows, 1)
+    total = queries.shape[1]
     return [slice(start, min(start + rows, total)) for start in range(0, total, rows)]
 
 
@@ -53,20 +54,26 @@ def logit_tiles(
     skip: Tensor | None = None,
     labels: Labels = None,
     copies: float = 1,
+    *,
+    groups: Tensor | None = None,
 ) -> Iterator[tuple[slice, Tensor]]:
     """Tiles of query · key, (batch, rows, m), without gradients. Each may overwrite the last.
 
-    `skip`, (batch, n), names a key that each query leaves out, or is -1. With `labels`, of the
-    queries and of the keys, only equal ones meet. The tiles leave room for `copies` of each.
+    `skip`, (batch, n), names a key that each query leaves out, or is -1. If the keys have
+    `groups`, (batch, m), it names a group instead. With `labels`, of the queries and of the keys,
+    only equal ones meet. The tiles leave room for `copies` of each.
     """
-    queries, columns = queries.detach(), keys.detach().mT.contiguous()
+    queries = queries.detach()
+    columns = keys.detach().mT.contiguous()
     slices = row_slices(queries, keys, copies)
     batch, _, m = columns.shape
     buffer = queries.new_empty(batch * m * (slices[0].stop if slices else 0))
     for rows in slices:
         tile = buffer[: batch * (rows.stop - rows.start) * m].view(batch, -1, m)
         torch.bmm(queries[:, rows], columns, out=tile)
-        if skip is not None:
+        if skip is not None and groups is not None:
+            tile.add_(skip[:, rows, None] == groups[:, None], alpha=SKIPPED)
+        elif skip is not None:
             left_out = skip[:, rows, None]
             tile.scatter_add_(-1, left_out.clamp_min(0), (left_out >= 0).to(tile.dtype) * SKIPPED)
         if labels is not None:
@@ -86,31 +93,27 @@ def weighted_sum(weights: Tensor, columns: Tensor) -> Tensor:
     return torch.bmm(weights, columns.mT)
 
 
-def softened(tile: Tensor, squares: bool) -> Softened:
+def subtract_peak(tile: Tensor, squares: bool) -> Normalisers:
     """In place, from logits in base 2 to their powers below each query's peak."""
     peak = tile.amax(-1)
     exponentiate(tile.sub_(peak[..., None]))
     norm = torch.linalg.vector_norm(tile, dim=-1) if squares else peak
-    return Softened(peak, tile.sum(-1), norm)
+    return Normalisers(peak, tile.sum(-1), norm)
 
 
 def tiled_sums(
-    queries: Tensor,
-    keys: Tensor,
+    tiles: Iterator[tuple[slice, Tensor]],
     values: Tensor,
     squares: bool,
-    skip: Tensor | None = None,
-    labels: Labels = None,
-    soften: Callable[[Tensor, bool], Softened] = softened,
+    normalise: Callable[[Tensor, bool], Normalisers] = subtract_peak,
 ) -> Sums:
-    """One pass by tiles, without gradients."""
+    """One pass over `logit_tiles` in base 2, without gradients."""
     columns = values.mT.contiguous() if values.shape[-1] < _FEW_COLUMNS else values.mT
-    parts = []
-    for _, tile in logit_tiles(queries * LOG2E, keys, skip, labels):
-        parts.append((*soften(tile, squares), weighted_sum(tile, columns)))
-    peak, mass, norm, total = (
-        torch.cat(t, 1) if len(t) > 1 else t[0] for t in zip(*parts, strict=True)
-    )
+    parts = [(*normalise(tile, squares), weighted_sum(tile, columns)) for _, tile in tiles]
+    if len(parts) == 1:
+        peak, mass, norm, total = parts[0]
+    else:
+        peak, mass, norm, total = (torch.cat(field, 1) for field in zip(*parts, strict=True))
     log_mass = mass.log().add_(peak, alpha=1 / LOG2E)
     return Sums(log_mass, total / mass[..., None], (mass / norm).square() if squares else None)
 

@@ -8,8 +8,8 @@ import torch
 from reference import kernel, relative
 from torch._dynamo.utils import counters
 
+from flowlayers._base.samples import Cloud
 from flowlayers._ops.local import LocalMoments
-from flowlayers._ops.pairs import Queries, Rows
 
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="no C++ compiler")
@@ -19,9 +19,7 @@ def test_it_matches_the_dense_result_and_compiles_once(device):
     graphs = [counters["stats"]["unique_graphs"]]
     for n, m, scale in [(300, 500, 1.0), (1, 1, 1.0), (2, 2049, 3.0), (77, 3071, 0.1)]:
         x, y = scale * torch.randn(n, 2), scale * torch.randn(m, 2)
-        ours = LocalMoments(
-            Queries(x[None].to(device)), Rows(y[None].to(device)), backend="compiled"
-        )
+        ours = LocalMoments(x[None].to(device), Cloud(y[None].to(device)), backend="compiled")
         k = kernel(x, y, 1.0)
         a = k / k.sum(1, keepdim=True)
         assert relative(ours.log_mass[0].exp(), k.mean(1)) < 1e-4

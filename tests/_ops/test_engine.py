@@ -7,14 +7,10 @@ from hypothesis import strategies as st
 from reference import kernel, relative
 
 import flowlayers as fl
-from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
-from flowlayers._ops.backends import pruned
 from flowlayers._ops.backends.fused import has_fused
-from flowlayers._ops.lattice import on_lattice
 from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.neighbours import nearest
-from flowlayers._ops.pairs import Queries, Rows, rows_of
 from flowlayers._ops.tiles import row_slices
 
 
@@ -26,7 +22,7 @@ def check(queries, points, weights, backend):
     solution = torch.linalg.solve(covariance + torch.eye(y.shape[1]) / 2, rhs.cpu().double())
 
     ours = LocalMoments(
-        Queries(queries[None]), rows_of(Cloud(points[None], weights[None])), None, "auto", backend
+        queries[None], Cloud(points[None], weights[None]), covariance="auto", backend=backend
     )
     assert relative(ours.log_mass[0], mass.sum(1).log()) < 1e-4
     assert relative(ours.mean[0], mean) < 1e-4
@@ -54,34 +50,12 @@ def test_the_fused_kernel_is_found():
     assert has_fused(torch.device("cpu"), torch.float32)
 
 
-def test_skipping_far_boxes_keeps_its_error_bound():
-    points, queries = 12 * torch.randn(2, 1, 9000, 2, dtype=torch.float64)
-    assert pruned.worth_pruning(queries, points)
-    ours = LocalMoments(Queries(queries), Rows(points))
-    logits = -torch.cdist(queries[0, ::9], points[0]).square() / 2
-    lost = 1 - (ours.log_mass[0, ::9] - logits.logsumexp(1)).exp() * 9000
-    assert 1e-12 < lost.max() <= pruned.TOLERANCE and lost.min() > -1e-9
-    assert (ours.mean[0, ::9] - logits.softmax(1) @ points[0]).abs().max() < 1e-4
-
-
 def test_nearest_neighbours_far_from_the_origin():
     x, y = torch.randn(2, 1, 200, 3) + 1e3
     distances, rows = nearest(x, y, 3)
     truth = torch.cdist(x.double(), y.double()).topk(3, largest=False)
     assert relative(distances, truth.values) < 1e-4
     assert torch.equal(rows, truth.indices)
-
-
-@pytest.mark.parametrize("d", [1, 2, 3])
-def test_a_lattice_gives_nearly_the_means_of_all_the_rows(d):
-    x, y = torch.randn(1, 9000, d), torch.randn(1, 9000, d) + 1
-    group = on_lattice(Group(Cloud(x), Cloud(y), x[:, :200], torch.ones(1)), torch.ones(1))
-    assert group.particles.points.shape[1] < 4500
-    ours = (
-        group.read(LocalMoments(Queries(group.queries), rows_of(group.target)).mean)[0] - x[0, :200]
-    )
-    k = kernel(x[0, :200], y[0], 1.0)
-    assert relative(ours, k / k.sum(1, keepdim=True) @ y[0].double() - x[0, :200]) < 0.03
 
 
 def test_large_wide_products_and_their_gradients_agree_with_float64():

@@ -15,7 +15,8 @@ from flowlayers._ops.backends.tiled import Tiled
 from flowlayers._ops.pairs import ABSENT
 from flowlayers._ops.tiles import LOG2E, Sums
 
-_WIDEST_KEY, _WIDEST_VALUE = 9, 20  # More running sums than this do not fit in registers.
+_WIDEST_KEY = 9
+_WIDEST_VALUE = 20  # More running sums than this do not fit in registers.
 _CHUNK = 1024  # keys in the inner loop; a fixed length lets it vectorise with no remainder
 _LARGEST_RESULT = 2**20  # queries times chunks, in one call
 _TAYLOR = [math.log(2) ** k / math.factorial(k) for k in range(6)]  # of 2^x
@@ -40,7 +41,7 @@ class Compiled(Tiled):
 
 
 def compiled_sums(queries: Tensor, keys: Tensor, values: Tensor, squares: bool) -> Sums | None:
-    """As `tiled_sums`, for queries whose last column is 1; None where another path must serve."""
+    """Attention for queries whose last column is 1; None where another path must serve."""
     device = queries.device.type
     narrow = keys.shape[-1] <= _WIDEST_KEY and values.shape[-1] <= _WIDEST_VALUE
     if not narrow or queries.dtype != torch.float32 or queries.is_meta or device in _failed:

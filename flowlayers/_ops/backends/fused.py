@@ -9,7 +9,7 @@ from torch import Tensor
 
 from flowlayers._ops.backends.optional import agree
 from flowlayers._ops.backends.tiled import Tiled
-from flowlayers._ops.tiles import Sums, tiled_sums
+from flowlayers._ops.tiles import LOG2E, Sums, logit_tiles, tiled_sums
 
 _ALIGNMENT = 8  # The kernel needs widths that are multiples of this.
 
@@ -24,7 +24,10 @@ class Fused(Tiled):
 
 
 def fused_sums(queries: Tensor, keys: Tensor, values: Tensor, squares: bool) -> Sums:
-    """As `tiled_sums`. Squared weights are the weights of doubled logits, so cost a second call."""
+    """softmax(queries @ keys.mT) @ values.
+
+    Squared weights are the weights of doubled logits, so cost a second call.
+    """
     width = math.ceil(max(queries.shape[-1], values.shape[-1]) / _ALIGNMENT) * _ALIGNMENT
     q, k, v = (F.pad(t, (0, width - t.shape[-1]))[:, None] for t in (queries, keys, values))
     mean, log_mass = _attention(q, k, v, 1.0)
@@ -37,14 +40,14 @@ def fused_sums(queries: Tensor, keys: Tensor, values: Tensor, squares: bool) -> 
 @cache
 def has_fused(device: torch.device, dtype: torch.dtype) -> bool:
     """Whether the kernel exists here and agrees with tiles: its entry points are private."""
-    if device.type not in ("cpu", "cuda"):
+    if device.type != "cpu" and (device.type, dtype) != ("cuda", torch.float32):
         return False
     points = torch.arange(12, device=device, dtype=dtype).sin().view(1, 4, 3)
     try:
         ours = fused_sums(points, points, points, False)
     except (AttributeError, RuntimeError, TypeError):
         return False
-    theirs = tiled_sums(points, points, points, False)
+    theirs = tiled_sums(logit_tiles(points * LOG2E, points), points, False)
     return agree(ours[:2], theirs[:2])
 
 
