@@ -1,4 +1,4 @@
-"""Every kernel builds for real cards. This needs no card: `make test-compile` runs it."""
+"""Every kernel builds for real GPUs. This needs no GPU: `make test-compile` runs it."""
 
 import importlib
 import os
@@ -21,7 +21,7 @@ import flowlayers as fl  # noqa: E402
 from flowlayers._ops.backends import optional  # noqa: E402
 from flowlayers._ops.backends import triton as package  # noqa: E402
 
-MOST_SHARED_BYTES = 99 * 1024  # what a consumer card has
+MOST_SHARED_BYTES = 99 * 1024  # what a consumer GPU has
 MOST_SPILLED_BYTES = 48  # a thread; a dozen numbers, in a few kernels for 128 columns
 FLOATS = {"tolerance", "exponent"}
 MODULES = [
@@ -38,7 +38,7 @@ def kind(parameter):
         return "constexpr"
     if parameter.do_not_specialize:
         return "i32"
-    if parameter.name.endswith(("labels", "skips")):
+    if parameter.name.endswith(("labels", "skips", "groups")):
         return "*i64"
     return (
         "fp32" if parameter.name in FLOATS else "*i1" if parameter.name == "converged" else "*fp32"
@@ -72,6 +72,7 @@ def label(value):
 def test_it_compiles_within_the_shared_memory_and_the_registers(shape, capability, tmp_path):
     binary = compiled(shape, capability)
     assert binary.metadata.shared <= MOST_SHARED_BYTES
+    assert "wgmma" not in binary.asm["ptx"], "Triton can miscompile chained wgmma products."
     (tmp_path / "kernel").write_bytes(binary.asm["cubin"])
     command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", tmp_path / "kernel"]
     usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
@@ -88,12 +89,11 @@ def test_another_number_of_rows_needs_no_other_binary(d, monkeypatch):
         keys[-1].add((kernel.fn.__qualname__, str(bind(*arguments, **options)[1:])))
 
     monkeypatch.setattr(JITFunction, "run", run)
-    monkeypatch.setattr(optional, "_require_triton", lambda device: None)
-    monkeypatch.setattr(optional, "_modules", {})
+    monkeypatch.setattr(optional, "_obstacle", lambda device: "")
     monkeypatch.setattr(optional, "_verdicts", {})
     monkeypatch.setattr(optional, "agree", lambda *results: True)
-    monkeypatch.setattr("flowlayers._base.deferred.readable", lambda tensor: False)
-    monkeypatch.setattr("flowlayers._ops.backends.choice._within", lambda *samples: True)
+    monkeypatch.setattr("flowlayers._base.syncs.readable", lambda tensor: False)
+    monkeypatch.setattr("flowlayers._ops.backends.choice._span", lambda *clouds: 1.0)
     for n, m in [(3, 3), (2, 16), (17, 1), (256, 320), (301, 255)]:
         keys.append(set())
         x, y = torch.randn(n, d, requires_grad=True), torch.randn(m, d)

@@ -2,26 +2,31 @@
 
 import pytest
 import torch
+from mps import mimicked_mps
 from reference import relative
 
 from flowlayers._base.divergences import algebra_of
 from flowlayers._base.samples import Cloud
 from flowlayers._ops.local import LocalMoments
-from flowlayers._ops.pairs import Queries, dot, rows_of
+from flowlayers._ops.pairs import dot
 
 
 class Dense:
     """`LocalMoments` with every pair written out."""
 
-    def __init__(self, at, cloud, values=None):
+    def __init__(self, queries, cloud, values, skip, labels):
         self.y = cloud.points
-        weights = cloud.masses()[:, None].expand(-1, at.points.shape[1], -1)
+        weights = cloud.masses()[:, None].expand(-1, queries.shape[1], -1)
         kept = weights > 0
-        if at.skip is not None:
-            kept = kept & (at.skip[..., None] != torch.arange(self.y.shape[1]))
-        if at.labels is not None:
-            kept = kept & (at.labels[..., None] == cloud.labels[:, None])
-        squares = (at.points[:, :, None] - self.y[:, None]).square().sum(-1)
+        if skip is not None:
+            groups = cloud.groups
+            if groups is None:
+                groups = torch.arange(self.y.shape[1]).expand(len(skip), -1)
+            own = groups.gather(1, skip.clamp_min(0))[..., None] == groups[:, None]
+            kept = kept & ~(own & (skip[..., None] >= 0))
+        if labels is not None:
+            kept = kept & (labels[..., None] == cloud.labels[:, None])
+        squares = (queries[:, :, None] - self.y[:, None]).square().sum(-1)
         logits = torch.where(kept, weights.clamp_min(1e-300).log() - squares / 2, -torch.inf)
         self.log_mass, self.a = logits.logsumexp(-1), logits.softmax(-1)
         self.mean = self.a @ (self.y if values is None else values)
@@ -35,6 +40,10 @@ class Dense:
     def solve(self, rhs, ridge):
         identity = torch.eye(rhs.shape[-1], dtype=rhs.dtype)
         return torch.linalg.solve(self.covariance + ridge[..., None] * identity, rhs)
+
+    def log_determinant(self, ridge):
+        identity = torch.eye(self.y.shape[-1], dtype=ridge.dtype)
+        return (self.covariance + ridge[..., None] * identity).logdet()
 
     def fit_line(self, gap, ridge, divergence, log_ratio):
         """Plain Newton steps. The last ones carry the exact gradient."""
@@ -69,7 +78,9 @@ USES = {
 }
 
 
-def compare(backend, device, use, shape, *, extras=False, apart=0.0, values=0, covariance=False):
+def compare(
+    backend, device, use, shape, *, extras=False, groups=None, apart=0.0, values=0, covariance=False
+):
     """`extras` are weights with padding, left-out pairs and labels. Half the rows lie `apart`."""
     batch, k, m, d = shape
     x, y, v = (torch.randn(batch, rows, d) / d**0.25 for rows in (k, m, k))
@@ -88,15 +99,17 @@ def compare(backend, device, use, shape, *, extras=False, apart=0.0, values=0, c
         leaves = [t if t is None else t.to(device, dtype).clone().requires_grad_() for t in inputs]
         x, y, v, ridge, weights, values = leaves
         skip, ours, theirs = (t if t is None else t.to(device) for t in marks)
-        results = use(build(Queries(x, skip, ours), Cloud(y, weights, theirs), values), v, ridge)
+        cloud = Cloud(y, weights, theirs, groups if groups is None else groups.to(device))
+        results = use(build(x, cloud, values, skip, ours), v, ridge)
         waves = [torch.arange(t.numel()).view(t.shape).cos().to(t) for t in results]
         grads = torch.autograd.grad(
             results, [t for t in leaves if t is not None], waves, allow_unused=True
         )
         return [*results, *grads]
 
-    def ours(at, cloud, values):
-        return LocalMoments(at, rows_of(cloud), values, covariance, backend)
+    def ours(x, cloud, values, skip, labels):
+        options = {"covariance": covariance, "backend": backend, "skip": skip, "labels": labels}
+        return LocalMoments(x, cloud, values, **options)
 
     found, truths = outcome(ours, device, torch.float32), outcome(Dense, "cpu", torch.float64)
     errors = [relative(a, b) for a, b in zip(found, truths, strict=True) if b is not None]
@@ -114,6 +127,39 @@ def backend(request):
 @pytest.mark.parametrize("d", [3, pytest.param(20, marks=pytest.mark.slow)])
 def test_batches_weights_labels_and_left_out_pairs(backend, use, d):
     compare(*backend, USES[use], (2, 3, 30, d), extras=True)
+
+
+@pytest.mark.parametrize("d", [3, 20, pytest.param(130, marks=pytest.mark.slow)])
+def test_a_left_out_row_takes_its_group_with_it(backend, d):
+    groups = torch.randint(-4, 4, (2, 30)) * 2**40
+    compare(*backend, USES["moments"], (2, 3, 30, d), extras=True, groups=groups)
+
+
+@pytest.mark.parametrize("d", [2, 6])
+def test_a_fit_broadcasts_its_arguments(backend, d):
+    """A kernel would read past the end of a tensor that was not expanded."""
+
+    def use(moments, v, ridge):
+        shift = v[:1, :1] / 4
+        log_ratio = ridge[:1, :1, 0]
+        if isinstance(moments, Dense):
+            shift = shift.expand_as(v)
+        return moments.fit_line(shift, ridge, "backward_kl", log_ratio)[:2]
+
+    compare(*backend, use, (2, 5, 20, d))
+
+
+@pytest.mark.parametrize("use", ["moments", "solve", "backward_kl", "hellinger"])
+def test_without_float64_a_sample_that_spans_many_bandwidths_moves_to_the_cpu(use):
+    with mimicked_mps() as device:
+        compare("auto", device, USES[use], (1, 4, 24, 2), apart=300.0)
+
+
+def test_wide_formed_covariances():
+    def use(m, v, ridge):
+        return [m.solve(v, ridge), m.log_determinant(ridge), *USES["backward_kl"](m, v, ridge)]
+
+    compare("tiled", "cpu", use, (2, 3, 30, 18), covariance=True)
 
 
 @pytest.mark.parametrize(
@@ -151,7 +197,7 @@ def test_formed_covariances(backend, apart):
 
 def edges():
     """Each kernel's tile shapes, with one row too few or too many on each side."""
-    variants = pytest.importorskip("flowlayers._ops.backends.triton.variants")
+    variants = pytest.importorskip("flowlayers._ops.backends.triton.launch")
     uses = {"fit": "backward_kl", "linked": "product", "gradients": "moments"}
     cases = {
         variants.variant_for(job, width, many)[-1]: (job, many)
@@ -170,5 +216,5 @@ def edges():
 
 @pytest.mark.parametrize(("use", "shape", "many"), list(edges()))
 def test_sizes_around_a_tiles_edge(use, shape, many, triton_device, monkeypatch):
-    monkeypatch.setattr("flowlayers._ops.backends.triton.variants.MANY", 0 if many else 2**30)
+    monkeypatch.setattr("flowlayers._ops.backends.triton.passes.MANY", 0 if many else 2**30)
     compare("triton", triton_device, USES[use], shape)

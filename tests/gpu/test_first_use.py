@@ -9,9 +9,9 @@ from models import noise
 from reference import relative
 
 import flowlayers as fl
+from flowlayers._base.samples import Cloud
 from flowlayers._ops.attraction import Attraction
 from flowlayers._ops.backends import choice, optional
-from flowlayers._ops.pairs import Queries, Rows
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.skipif(
@@ -30,8 +30,9 @@ FAULTS = {
     ),
     "the last row": ("moments", 2, "narrow._sweep", "range(0, m, K)", "range(0, m - m % K, K)"),
     "no weights": ("moments", 20, "common.load_log_weights", "m, values,", "m, 0 * values,"),
-    "no labels": ("moments", 2, "common.within_labels", "logits, ABSENT", "logits, logits"),
-    "no left-out row": ("moments", 20, "common.skipped", "SKIPPED, logits", "logits, logits"),
+    "no labels": ("moments", 2, "common.mask_by_ids", "logits, ABSENT", "logits, logits"),
+    "no left-out row": ("moments", 20, "common.mask_skipped", "SKIPPED, logits", "logits, logits"),
+    "no groups": ("moments", 20, "common.mask_by_ids", "(given & GROUPS) != 0", "given < 0"),
     "one tile of queries": ("moments", 20, "common.locate", "program % blocks * Q", "0"),
     "one batch entry": ("moments", 20, "wide.sample_of", "entry * m,", "0 * entry,"),
     "far queries": ("moments", 20, "wide.logits_of", "offset * offset", "offset"),
@@ -43,11 +44,11 @@ FAULTS = {
         "index[None, :] < m - 1",
     ),
     "a fit's ridge": ("fit", 2, "narrow.fit", "-ridge, trial", "0 * ridge, trial"),
-    "no conjugation": ("fit", 20, "search.turn", "kept, 0.0)", "0 * kept, 0.0)"),
+    "no conjugation": ("fit", 20, "cg.finish_iteration", "beta, 0.0)", "0 * beta, 0.0)"),
     "a line's link": ("linked", 20, "common.ratio", "slope = value / inside", "slope = value"),
     "backward, a tile": ("gradients", 20, "backward.to_rows", "total += ", "total = "),
     "backward, an edge": ("gradients", 20, "backward.to_rows", "which < k,", "which < k + 1,"),
-    "backward, a line": ("gradients", 20, "backward._tile", "a * steepness", "a"),
+    "backward, a line": ("gradients", 20, "backward._tile", "a * rho_prime", "a"),
     "the loss's left-out row": ("loss", 2, "attraction._distances", "(x != ", "(-1 != "),
     "the loss's labels": (
         "loss",
@@ -97,8 +98,8 @@ def test_a_planted_fault_is_found(fault, fresh, tmp_path, monkeypatch):
         if job == "loss":
             assert choice.attraction_for("triton", x) is Attraction
         else:
-            passes = optional.triton_module("passes", "triton", x).passes_of(Rows(x))
-            assert not passes.serves(Queries(x), (job,), None)
+            passes = optional.triton_module("passes", "triton", x).passes_of(Cloud(x))
+            assert not passes.serves(Cloud(x), (job,), None)
 
 
 def test_tiles_then_stand_in_with_one_warning(fresh, tmp_path, monkeypatch):
@@ -110,7 +111,7 @@ def test_tiles_then_stand_in_with_one_warning(fresh, tmp_path, monkeypatch):
     assert relative(ours, fl.LocalLinear(bandwidth=1.0, backend="tiled")(x, y)) < 1e-3
 
 
-def test_a_full_card_is_not_taken_for_a_faulty_kernel(fresh, monkeypatch):
+def test_a_full_gpu_is_not_taken_for_a_faulty_kernel(fresh, monkeypatch):
     def refuse(*arguments):
         raise torch.OutOfMemoryError("CUDA out of memory.")
 

@@ -91,7 +91,7 @@ x, y = torch.randn(2, 20, 2)
 cases = {"missing": None, "too old": types.SimpleNamespace(__version__="3.2.0")}
 for reason, stand_in in (cases | {"on a CUDA device": __import__("triton")}).items():
     sys.modules["triton"] = stand_in
-    optional.faults.clear(), optional._modules.clear()
+    optional.faults.clear(), optional._obstacle.cache_clear()
     with pytest.warns(UserWarning, match=reason) as caught:
         ours = [fl.LocalLinear(bandwidth=1.0, backend="triton")(x, y) for _ in range(2)]
     assert len(caught) == 1

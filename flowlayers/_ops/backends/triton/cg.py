@@ -1,12 +1,11 @@
-"""`solver.climb` inside a kernel, for rows of any width.
+"""`solver.conjugate_gradients` inside a kernel, for rows of any width, with the same names.
 
-A program takes Q queries through all their steps. Their vectors live in memory, and are worked on
-C columns at a time, so the registers are free for the passes. The threads of a program read what
+A program takes Q queries through all their iterations. Their vectors live in memory, and are worked
+on C columns at a time, so the registers are free for the passes. The threads of a program read what
 the others wrote, so a barrier follows each write, and comes before one that replaces what was read.
-
-A `home` is (rows, real, width, first): the queries' rows, counted from the program's first; which
-are real; their number of columns; and where that first row stands among all.
 """
+
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
@@ -15,215 +14,278 @@ from flowlayers._ops import preconditioner, solver
 from flowlayers._ops.backends.triton.common import (
     EXACT,
     OVERSHOOT,
+    TINY,
     load_cells,
     load_tile,
     locate,
     store_cells,
 )
 
-STEEP, STRAIGHT = tl.constexpr(solver.RESTART), tl.constexpr(solver.TINY_STEP)
+RESTART = tl.constexpr(solver.RESTART)
+TINY_STEP = tl.constexpr(solver.TINY_STEP)
+MAX_EXTRAPOLATION = tl.constexpr(solver.MAX_EXTRAPOLATION)
 FASTEST, SLOWEST = (tl.constexpr(rate) for rate in solver.RATES)
-MOST_AXES = tl.constexpr(preconditioner.MOST_AXES)
+MAX_AXES = tl.constexpr(preconditioner.MAX_AXES)
+
+
+class Block(NamedTuple):
+    """Where a program's queries stand in a matrix with a row for each query."""
+
+    rows: tl.tensor  # (Q,), counted from `first_row`
+    mask: tl.tensor  # (Q,): false past the last query
+    width: tl.tensor
+    first_row: tl.tensor
+
+
+class Vectors(NamedTuple):
+    """Pointers to matrices with a row for each query."""
+
+    point: tl.tensor  # x
+    direction: tl.tensor  # p
+    gradient: tl.tensor  # g
+    start_gradient: tl.tensor  # g₀
+    preconditioned: tl.tensor  # z
+    along_axes: tl.tensor  # MAX_AXES wide: the preconditioner's working memory
+
+
+class State(NamedTuple):
+    """The numbers of `solver._State`, each (Q,)."""
+
+    value: tl.tensor
+    converged: tl.tensor
+    slope: tl.tensor
+    travelled: tl.tensor
+    start_slope: tl.tensor
+    start_square: tl.tensor
+    energy: tl.tensor
 
 
 @triton.jit
-def vectors_of(slopes, scratch, total, width):
-    """The point, direction, gradient, earlier gradient and scaled gradient; and the axes' parts."""
-    size = total * width
-    return (
-        slopes,
-        scratch,
-        scratch + size,
-        scratch + 2 * size,
-        scratch + 3 * size,
-        scratch + 4 * size,
+def vectors_of(slopes, scratch, k, width, Q: tl.constexpr):
+    """The point is kept in `slopes`, and the rest in `scratch`."""
+    size = (tl.num_programs(0) // tl.cdiv(k, Q)).to(tl.int64) * k * width
+    return Vectors(
+        slopes, scratch, scratch + size, scratch + 2 * size, scratch + 3 * size, scratch + 4 * size
     )
 
 
 @triton.jit
-def home_of(k, width, count, Q: tl.constexpr):
-    """It seems to depend on the steps' `count`, so that no addresses are kept in registers."""
-    entry, place, real = locate(tl.program_id(0), k, Q)
-    first = entry * k + tl.program_id(0) % tl.cdiv(k, Q) * Q
-    return (place - first).to(tl.int32) + (count >> 30), real, width, first
+def block_of(k, width, iteration, Q: tl.constexpr):
+    """The rows seem to depend on `iteration`, so the compiler keeps no addresses in registers."""
+    entry, place, mask = locate(tl.program_id(0), k, Q)
+    first_row = entry * k + tl.program_id(0) % tl.cdiv(k, Q) * Q
+    zero = iteration >> 30
+    return Block((place - first_row).to(tl.int32) + zero, mask, width, first_row)
 
 
 @triton.jit
-def read(vector, home, start, C: tl.constexpr):
-    return load_cells(vector + home[3] * home[2], home[0], start + tl.arange(0, C), home[2])
+def preconditioner_of(axes, variances, rests, entry, r, width):
+    """One entry of a batch of `Preconditioner`s with r axes."""
+    return axes + entry * r * width, variances + entry * r, tl.load(rests + entry), r
 
 
 @triton.jit
-def write(vector, home, start, cells):
+def read(vector, block, start, C: tl.constexpr):
+    """C columns of each query's vector, from `start`."""
+    rows, _mask, width, first_row = block
+    return load_cells(vector + first_row * width, rows, start + tl.arange(0, C), width)
+
+
+@triton.jit
+def write(vector, block, start, cells):
+    """The inverse of `read`."""
+    rows, mask, width, first_row = block
     columns = start + tl.arange(0, cells.shape[1])
-    store_cells(vector + home[3] * home[2], home[0], columns, home[2], cells, home[1])
+    store_cells(vector + first_row * width, rows, columns, width, cells, mask)
 
 
 @triton.jit
-def products(vector, home, rows, index, m, C: tl.constexpr):
-    """Of each query's vector with the `rows` at `index`: (Q, K)."""
-    total = tl.zeros([home[0].shape[0], index.shape[0]], tl.float32)
-    for start in range(0, home[2], C):
-        tile = load_tile(rows, index, m, start + tl.arange(0, C), home[2])
-        total = tl.dot(read(vector, home, start, C), tl.trans(tile), total, input_precision=EXACT)
+def inner(first, second, block, C: tl.constexpr):
+    """first · second at each query."""
+    total = tl.zeros(block.rows.shape, tl.float32)
+    for start in range(0, block.width, C):
+        total += tl.sum(read(first, block, start, C) * read(second, block, start, C), 1)
     return total
 
 
 @triton.jit
-def combination(factors, home, rows, m, start, C: tl.constexpr, K: tl.constexpr):
-    """C columns of Σ factor · row. `factors` points at each query's m numbers."""
-    total = tl.zeros([home[0].shape[0], C], tl.float32)
+def products(vector, block, matrix, index, m, C: tl.constexpr):
+    """Of each query's vector with the rows `index` of a matrix of m rows: (Q, K)."""
+    total = tl.zeros([block.rows.shape[0], index.shape[0]], tl.float32)
+    for start in range(0, block.width, C):
+        tile = load_tile(matrix, index, m, start + tl.arange(0, C), block.width)
+        total = tl.dot(read(vector, block, start, C), tl.trans(tile), total, input_precision=EXACT)
+    return total
+
+
+@triton.jit
+def combination(factors, block, matrix, m, start, C: tl.constexpr, K: tl.constexpr):
+    """C columns of Σ factor · row of the matrix. `factors` points at each query's m numbers."""
+    total = tl.zeros([block.rows.shape[0], C], tl.float32)
     for first in range(0, m, K):
         index = first + tl.arange(0, K)
         weights = tl.load(factors[:, None] + index[None, :], index[None, :] < m, 0.0)
-        tile = load_tile(rows, index, m, start + tl.arange(0, C), home[2])
+        tile = load_tile(matrix, index, m, start + tl.arange(0, C), block.width)
         total = tl.dot(weights, tile, total, input_precision=EXACT)
     return total
 
 
 @triton.jit
-def precondition(vectors, home, axes, ridge, C: tl.constexpr, K: tl.constexpr):
-    """`Axes.inverse` of the gradient. Returns its products with that, and with the earlier one."""
-    directions, variances, rest, r = axes
-    plain, parts = 1 / (rest + ridge), vectors[5] + home[3] * MOST_AXES + home[0] * MOST_AXES
+def precondition(vectors, block, preconditioner, ridge, C: tl.constexpr, K: tl.constexpr):
+    """Write z = M⁻¹ g, as `Preconditioner.solve` gives it. Returns z·g and z·g₀."""
+    axes, variances, rest, r = preconditioner
+    elsewhere = 1 / (rest + ridge)
+    along_axes = vectors.along_axes + block.first_row * MAX_AXES + block.rows * MAX_AXES
     for first in range(0, r, K):
         index = first + tl.arange(0, K)
         variance = tl.load(variances + index[None, :], index[None, :] < r, 1.0)
-        part = products(vectors[2], home, directions, index, r, C)
-        part *= 1 / (variance + ridge[:, None]) - plain[:, None]
-        tl.store(parts[:, None] + index[None, :], part, home[1][:, None])
+        along = products(vectors.gradient, block, axes, index, r, C)
+        along *= 1 / (variance + ridge[:, None]) - elsewhere[:, None]
+        tl.store(along_axes[:, None] + index[None, :], along, block.mask[:, None])
     tl.debug_barrier()
-    square, crossed = 0 * plain, 0 * plain
-    for start in range(0, home[2], C):
-        gradient = read(vectors[2], home, start, C)
-        scaled = combination(parts, home, directions, r, start, C, K) + plain[:, None] * gradient
-        write(vectors[4], home, start, scaled)
-        square += tl.sum(scaled * gradient, 1)
-        crossed += tl.sum(scaled * read(vectors[3], home, start, C), 1)
+    square = 0 * elsewhere
+    crossed = 0 * elsewhere
+    for start in range(0, block.width, C):
+        gradient = read(vectors.gradient, block, start, C)
+        z = combination(along_axes, block, axes, r, start, C, K) + elsewhere[:, None] * gradient
+        write(vectors.preconditioned, block, start, z)
+        square += tl.sum(z * gradient, 1)
+        crossed += tl.sum(z * read(vectors.start_gradient, block, start, C), 1)
     tl.debug_barrier()
     return square, crossed
 
 
 @triton.jit
-def inner(first, second, home, C: tl.constexpr):
-    total = tl.zeros(home[0].shape, tl.float32)
-    for start in range(0, home[2], C):
-        total += tl.sum(read(first, home, start, C) * read(second, home, start, C), 1)
-    return total
-
-
-@triton.jit
-def begin(vectors, home, gaps, firsts, C: tl.constexpr):
-    """Stand at 0, facing the first direction. Returns the slope along it."""
-    for start in range(0, home[2], C):
-        gap = read(gaps, home, start, C)
-        write(vectors[0], home, start, 0 * gap)
-        write(vectors[1], home, start, read(firsts, home, start, C))
-        write(vectors[2], home, start, gap)
-        write(vectors[3], home, start, gap)
+def initial_state(vectors, block, gradients, directions, warm_start, C: tl.constexpr):
+    """Write x = 0, with its gradient and the first direction."""
+    for start in range(0, block.width, C):
+        gradient = read(gradients, block, start, C)
+        write(vectors.point, block, start, 0 * gradient)
+        write(vectors.direction, block, start, read(directions, block, start, C))
+        write(vectors.gradient, block, start, gradient)
+        write(vectors.start_gradient, block, start, gradient)
     tl.debug_barrier()
-    return inner(gaps, firsts, home, C)
+    slope = inner(gradients, directions, block, C)
+    zero = tl.zeros(slope.shape, tl.float32)
+    square = tl.where(warm_start != 0, float("inf"), slope)
+    return State(zero, block.mask == 0, slope, zero, slope, square, zero)
 
 
 @triton.jit
-def step(vectors, home, slope, curvature, steepest, covered, done, whole, C: tl.constexpr):
-    """Move along the direction, by all of it if `whole`. Returns the length and the strain."""
-    length = tl.where(curvature <= 0, 0.0, slope / curvature)
-    strain = tl.where(whole, 1.0, steepest * length)
-    length = tl.where(whole, 1.0, length / tl.where(strain > 1, strain, 1.0))
-    length = tl.where(done, 0.0, tl.where(length < -covered / 2, -covered / 2, length))
-    for start in range(0, home[2], C):
-        point = read(vectors[0], home, start, C) + length[:, None] * read(
-            vectors[1], home, start, C
-        )
+def take_step(vectors, block, state, curvature, steepest, whole, C: tl.constexpr):
+    """x ← x + α p, with α = g·p / `curvature`, or 1 if `whole`. Returns α and its trust ratio.
+
+    `steepest` is the reciprocal of the longest step to be trusted.
+    """
+    alpha = tl.where(curvature <= 0, 0.0, state.slope / curvature)
+    trust_ratio = tl.where(whole, 1.0, steepest * alpha)
+    alpha = tl.where(whole, 1.0, alpha / tl.where(trust_ratio > 1, trust_ratio, 1.0))
+    alpha = tl.where(alpha < -state.travelled / 2, -state.travelled / 2, alpha)
+    alpha = tl.where(state.converged, 0.0, alpha)
+    for start in range(0, block.width, C):
+        point = read(vectors.point, block, start, C)
+        point += alpha[:, None] * read(vectors.direction, block, start, C)
         tl.debug_barrier()
-        write(vectors[0], home, start, point)
+        write(vectors.point, block, start, point)
     tl.debug_barrier()
-    return length, strain
+    return alpha, trust_ratio
 
 
 @triton.jit
-def turn(
-    vectors, home, axes, ridge, search, length, strain, value, count, tolerance,
+def finish_iteration(
+    vectors, block, preconditioner, ridge, state, alpha, trust_ratio, value, iteration, tolerance,
     C: tl.constexpr, K: tl.constexpr,
 ):  # fmt: skip
-    """The rest of `solver._advance`, once the gradient is written. Returns the next `search`."""
-    old_value, done, _slope, covered, first_slope, square, gain = search
-    covered, slope = covered + length, inner(vectors[2], vectors[1], home, C)
-    overshot = slope < -first_slope * OVERSHOOT
-    rounding = overshot & (length > 0) & (strain < STRAIGHT)
-    new_square, crossed = precondition(vectors, home, axes, ridge, C, K)
-    kept = (new_square - crossed) / tl.maximum(square, 1e-30)
-    kept = tl.where((kept > 0) & (kept * slope > new_square * (STEEP - 1)), kept, 0.0)
-    new_slope, ahead, size = new_square + kept * slope, 0 * slope, 0 * slope
-    for start in range(0, home[2], C):
-        point, direction = read(vectors[0], home, start, C), read(vectors[1], home, start, C)
-        following = read(vectors[4], home, start, C) + kept[:, None] * direction
-        ahead, size = ahead + tl.sum(following * following, 1), size + tl.sum(point * point, 1)
-    gain += length * first_slope
-    share = tl.sqrt(ahead) / tl.maximum(tl.sqrt(size), 1e-30)
-    share = tl.maximum(share, tl.sqrt(tl.abs(new_slope) / tl.maximum(gain, 1e-37)))
-    rate = tl.minimum(tl.maximum(tl.exp2(tl.log2(share + 1e-30) / count), FASTEST), SLOWEST)
-    best = covered * first_slope / tl.maximum(first_slope - slope, first_slope / 10)
-    far = overshot | (share * (tl.abs(best - 1) + best * rate / (1 - rate)) > tolerance)
-    last, stays = (far | done) == 0, overshot[:, None]
-    for start in range(0, home[2], C):
-        point, direction = read(vectors[0], home, start, C), read(vectors[1], home, start, C)
-        following = read(vectors[4], home, start, C) + kept[:, None] * direction
-        before = tl.where(stays, read(vectors[3], home, start, C), read(vectors[2], home, start, C))
+    """The rest of `solver._iterate`, once the new gradient is written. Returns the next state."""
+    travelled = state.travelled + alpha
+    slope = inner(vectors.gradient, vectors.direction, block, C)
+    overshot = slope < -state.start_slope * OVERSHOOT
+    stalled = overshot & (alpha > 0) & (trust_ratio < TINY_STEP)
+
+    # β = max(0, z·(g − g₀) / z₀·g₀)
+    square, crossed = precondition(vectors, block, preconditioner, ridge, C, K)
+    beta = (square - crossed) / tl.maximum(state.start_square, TINY)
+    beta = tl.where((beta > 0) & (beta * slope > square * (RESTART - 1)), beta, 0.0)
+    next_slope = square + beta * slope
+
+    # `solver._relative_error`
+    step_square = 0 * slope
+    point_square = 0 * slope
+    for start in range(0, block.width, C):
+        point = read(vectors.point, block, start, C)
+        direction = read(vectors.direction, block, start, C)
+        next_direction = read(vectors.preconditioned, block, start, C) + beta[:, None] * direction
+        step_square += tl.sum(next_direction * next_direction, 1)
+        point_square += tl.sum(point * point, 1)
+    energy = state.energy + alpha * state.start_slope
+    relative = tl.sqrt(step_square) / tl.maximum(tl.sqrt(point_square), TINY)
+    relative = tl.maximum(relative, tl.sqrt(tl.abs(next_slope) / tl.maximum(energy, TINY)))
+    rate = tl.minimum(tl.maximum(tl.exp2(tl.log2(relative + TINY) / iteration), FASTEST), SLOWEST)
+    fall = tl.maximum(state.start_slope - slope, state.start_slope / MAX_EXTRAPOLATION)
+    best_alpha = travelled * state.start_slope / fall
+    error = relative * (tl.abs(best_alpha - 1) + best_alpha * rate / (1 - rate))
+    unfinished = overshot | (error > tolerance)
+
+    # p ← z + β p, unless the step overshot. A query within the tolerance ends with x ← x + p.
+    last_step = (unfinished | state.converged) == 0
+    stays = overshot[:, None]
+    for start in range(0, block.width, C):
+        point = read(vectors.point, block, start, C)
+        direction = read(vectors.direction, block, start, C)
+        next_direction = read(vectors.preconditioned, block, start, C) + beta[:, None] * direction
+        start_gradient = read(vectors.start_gradient, block, start, C)
+        start_gradient = tl.where(stays, start_gradient, read(vectors.gradient, block, start, C))
+        point = tl.where(last_step[:, None], point + next_direction, point)
         tl.debug_barrier()
-        write(vectors[0], home, start, tl.where(last[:, None], point + following, point))
-        write(vectors[1], home, start, tl.where(stays, direction, following))
-        write(vectors[3], home, start, before)
+        write(vectors.point, block, start, point)
+        write(vectors.direction, block, start, tl.where(stays, direction, next_direction))
+        write(vectors.start_gradient, block, start, start_gradient)
     tl.debug_barrier()
-    return (
-        tl.where(done, old_value, tl.where(last, value + new_slope / 2, value)),
-        done | rounding | (far == 0),
-        tl.where(overshot, slope, new_slope),
-        tl.where(overshot, covered, 0.0),
-        tl.where(overshot, first_slope, new_slope),
-        tl.where(overshot, square, new_square),
-        gain,
+    return State(
+        tl.where(state.converged, state.value, tl.where(last_step, value + next_slope / 2, value)),
+        state.converged | stalled | (unfinished == 0),
+        tl.where(overshot, slope, next_slope),
+        tl.where(overshot, travelled, 0.0),
+        tl.where(overshot, state.start_slope, next_slope),
+        tl.where(overshot, state.start_square, square),
+        energy,
     )
 
 
 @triton.jit
-def first_search(slope, real, hinted):
-    """As `turn` returns it: the value, done, slope, covered, first slope, square and gain."""
-    zero = tl.zeros(slope.shape, tl.float32)
-    return zero, real == 0, slope, zero, slope, tl.where(hinted != 0, float("inf"), slope), zero
+def store_solution(values, converged, place, mask, state):
+    """What `Solution` holds besides the point. A query whose value is NaN has not converged."""
+    tl.store(values + place, state.value, mask)
+    tl.store(converged + place, state.converged & (state.value == state.value), mask)
 
 
 @triton.jit
-def axes_of(directions, variances, rests, entry, r, width):
-    return directions + entry * r * width, variances + entry * r, tl.load(rests + entry), r
-
-
-@triton.jit
-def descend(vectors, home, start, image, length, ridge):
-    """Write C columns of a linear system's gradient, given those of C · direction."""
+def update_residual(vectors, block, start, image, alpha, ridge):
+    """C columns of a linear system's g ← g − α (C + ridge) p, given those of the `image` C p."""
     C: tl.constexpr = image.shape[1]
-    image += ridge[:, None] * read(vectors[1], home, start, C)
-    gradient = read(vectors[2], home, start, C) - length[:, None] * image
+    image += ridge[:, None] * read(vectors.direction, block, start, C)
+    gradient = read(vectors.gradient, block, start, C) - alpha[:, None] * image
     tl.debug_barrier()
-    write(vectors[2], home, start, gradient)
+    write(vectors.gradient, block, start, gradient)
 
 
 @triton.jit
-def ascend(vectors, home, start, mean, means, gaps, ridge, centres):
-    """Write C columns of the fit's gradient, and of `centres`, given those of the tilted `mean`."""
+def update_tilted(vectors, block, start, mean, means, shifts, ridge, tilted_means):
+    """Write C columns of the tilted `mean`, and of `TiltedObjective`'s gradient that follows."""
     C: tl.constexpr = mean.shape[1]
-    gradient = read(means, home, start, C) - mean + read(gaps, home, start, C)
-    write(vectors[2], home, start, gradient - ridge[:, None] * read(vectors[0], home, start, C))
-    write(centres, home, start, mean)
+    gradient = read(means, block, start, C) - mean + read(shifts, block, start, C)
+    gradient -= ridge[:, None] * read(vectors.point, block, start, C)
+    write(vectors.gradient, block, start, gradient)
+    write(tilted_means, block, start, mean)
 
 
 @triton.jit
-def objective(vectors, home, means, gaps, ridge, C: tl.constexpr):
-    """The fit's value at the point, but for the logarithm of the tilted mass."""
+def quadratic_terms(vectors, block, means, shifts, ridge, C: tl.constexpr):
+    """`TiltedObjective`'s value at the point, but for the logarithm of the tilted mass."""
     value = tl.zeros(ridge.shape, tl.float32)
-    for start in range(0, home[2], C):
-        point, goal = read(vectors[0], home, start, C), read(means, home, start, C)
-        goal += read(gaps, home, start, C) - ridge[:, None] * point / 2
+    for start in range(0, block.width, C):
+        point = read(vectors.point, block, start, C)
+        goal = read(means, block, start, C)
+        goal += read(shifts, block, start, C) - ridge[:, None] * point / 2
         value += tl.sum(point * goal, 1)
     return value

@@ -5,23 +5,32 @@ import triton.language as tl
 
 from flowlayers._base import links
 from flowlayers._ops import newton, pairs, solver, tiles
+from flowlayers._ops.backends import tiled
 
 LOG2E = tl.constexpr(tiles.LOG2E)
-ABSENT, SKIPPED = tl.constexpr(pairs.ABSENT), tl.constexpr(pairs.SKIPPED)
+TINY = tl.constexpr(pairs.TINY)
+ABSENT = tl.constexpr(pairs.ABSENT)
+SKIPPED = tl.constexpr(pairs.SKIPPED)
 LOWEST = tl.constexpr(-3e38)  # where a running maximum starts
-MOST_EVALUATIONS = tl.constexpr(newton.MOST_EVALUATIONS)
+MAX_EVALUATIONS = tl.constexpr(newton.MAX_EVALUATIONS)
+SHORTEST, LONGEST = (tl.constexpr(factor) for factor in newton.BACKTRACKING)
+LEAST_CHANGE = tl.constexpr(newton.LEAST_CHANGE)
 OVERSHOOT = tl.constexpr(solver.OVERSHOOT)
+TRUST_REGION = tl.constexpr(tiled.TRUST_REGION)
+REACH = tl.constexpr(links.REACH)
+STEEPEST = tl.constexpr(links.STEEPEST)
+LEAST_BASE = tl.constexpr(links.LEAST_BASE)
+LARGEST_EXPONENT = tl.constexpr(links.LARGEST_EXPONENT)
 EXACT = tl.constexpr("tf32x3")  # Plain TF32 is wrong by 1e-3, which only a step's length can bear.
-REACH, STEEPEST = tl.constexpr(links.REACH), tl.constexpr(links.STEEPEST)
 # The bits of `given`, which says at run time what a problem has, so that one binary serves all.
-WEIGHTS, SKIPS, LABELS = tl.constexpr(1), tl.constexpr(2), tl.constexpr(4)
+WEIGHTS, SKIPS, LABELS, GROUPS = (tl.constexpr(1 << bit) for bit in range(4))
 # The values of `link`.
 NO_LINE, IDENTITY, POWER, JENSEN_SHANNON = (tl.constexpr(code) for code in range(4))
 
 
 @triton.jit
 def locate(program, k, Q: tl.constexpr):
-    """A program's entry of the batch; its rows among all, the last repeated; and which are real."""
+    """A program's entry of the batch; its rows among all, the last repeated; and their mask."""
     blocks = tl.cdiv(k, Q)
     entry = (program // blocks).to(tl.int64)
     index = program % blocks * Q + tl.arange(0, Q)
@@ -44,20 +53,23 @@ def load_log_weights(log_weights, index, m, given):
 
 
 @triton.jit
-def log_share(m, given):
+def log_equal_weight(m, given):
     """What `load_log_weights` leaves out."""
     return tl.where((given & WEIGHTS) != 0, 0.0, -tl.log(m.to(tl.float32)))
 
 
 @triton.jit
-def skipped(logits, index, skip):
+def mask_skipped(logits, index, skip):
     """Without the pairs that are left out. `index` is a row, (1, K)."""
     return tl.where(skip[:, None] == index, SKIPPED, logits)
 
 
 @triton.jit
-def within_labels(logits, index, m, label, labels, given):
-    """Without the pairs whose labels differ."""
+def mask_by_ids(logits, index, m, skip, label, groups, labels, given):
+    """Without the rest of the group of each row that is left out, and pairs whose labels differ."""
+    if (given & GROUPS) != 0:
+        own = skip[:, None] == tl.load(groups + index, index < m, m).to(tl.int32)
+        logits = tl.where(own, tl.minimum(logits, SKIPPED), logits)
     if (given & LABELS) != 0:
         logits = tl.where(label[:, None] == tl.load(labels + index, index < m, 0), logits, ABSENT)
     return logits
@@ -73,29 +85,31 @@ def rescale(peak, logits):
 @triton.jit
 def ratio(u, log_ratio, link, exponent):
     """ρ(u) and ρ′(u), as `Link.ratio` gives them. `log_ratio` has one entry a query."""
-    value, slope = u, tl.full(u.shape, 1.0, tl.float32)
+    value = u
+    slope = tl.full(u.shape, 1.0, tl.float32)
     if link == POWER:
         base = 1 + exponent * u
-        inside = tl.maximum(base, tl.where(exponent > 0, 1e-6, 1 / STEEPEST))
+        inside = tl.maximum(base, tl.where(exponent > 0, LEAST_BASE, 1 / STEEPEST))
         value = tl.where((exponent > 0) & (base <= 0), 0.0, tl.exp2(tl.log2(inside) / exponent))
         slope = value / inside
         value += tl.where(exponent > 0, 0.0, slope * (base - inside) / exponent)
     if link == JENSEN_SHANNON:
         rate = 1 / (1 + tl.exp(-tl.maximum(log_ratio, -REACH)))[:, None]
-        z = tl.minimum(tl.maximum(rate * u, -30.0), 30.0)
-        series = z * (1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5))))
+        z = tl.minimum(tl.maximum(rate * u, -LARGEST_EXPONENT), LARGEST_EXPONENT)
+        series = z * (1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5))))  # Triton has no expm1.
         growth = tl.where(tl.abs(z) < 0.1, series, tl.exp(z) - 1)
-        value, slope = 1 + growth / rate, 1 + growth
+        value = 1 + growth / rate
+        slope = 1 + growth
     return value, slope
 
 
 @triton.jit
-def judge_step(first, done, length, slope, end_slope, next_slope):
-    """Newton's line search, as in `newton._advance`: whether a step stands, and the next length."""
-    finite = tl.abs(next_slope) < 3e38
-    taken = first | ((done == 0) & (end_slope >= -slope * OVERSHOOT) & finite)
-    secant = slope / (slope - end_slope + 1e-37)
-    shorter = tl.where(secant > 0.1, tl.minimum(secant, 0.7), 0.1)
+def line_search(first, converged, length, slope, end_slope, next_slope):
+    """Newton's line search, as in `newton._step`: whether a step stands, and the next length."""
+    finite = tl.abs(next_slope) < -LOWEST
+    taken = first | ((converged == 0) & (end_slope >= -slope * OVERSHOOT) & finite)
+    secant = slope / (slope - end_slope + TINY)
+    shorter = tl.where(secant > SHORTEST, tl.minimum(secant, LONGEST), SHORTEST)
     return taken, tl.where(taken, 1.0, length * shorter)
 
 
@@ -103,12 +117,12 @@ def judge_step(first, done, length, slope, end_slope, next_slope):
 def newton_error(slope, square, ridge):
     """As `newton._error`, for a direction of squared length `square`."""
     slope = tl.abs(slope)
-    change = tl.maximum(slope - ridge * square, tl.minimum(square, slope) / 8)
-    return change * tl.sqrt(change / tl.maximum(slope, 1e-30))
+    change = tl.maximum(slope - ridge * square, tl.minimum(square, slope) * LEAST_CHANGE)
+    return change * tl.sqrt(change / tl.maximum(slope, TINY))
 
 
 @triton.jit
-def some(flags):
+def any_of(flags):
     """Whether any of the flags is set."""
     return tl.max(flags.to(tl.int32), 0) > 0
 
@@ -120,9 +134,9 @@ def load_cells(pointer, place, columns, width):
 
 
 @triton.jit
-def store_cells(pointer, place, columns, width, cells, real):
-    """The inverse of `load_cells`, for the rows that are `real`."""
-    tl.store(pointer + (place[:, None] * width + columns[None, :]), cells, real[:, None])
+def store_cells(pointer, place, columns, width, cells, mask):
+    """The inverse of `load_cells`, for the rows in the `mask`."""
+    tl.store(pointer + (place[:, None] * width + columns[None, :]), cells, mask[:, None])
 
 
 @triton.jit

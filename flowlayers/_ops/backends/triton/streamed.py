@@ -3,18 +3,18 @@
 import triton
 import triton.language as tl
 
-from flowlayers._ops.backends import tiled
-from flowlayers._ops.backends.triton import search
+from flowlayers._ops.backends.triton import cg
+from flowlayers._ops.backends.triton.cg import inner, read, write
 from flowlayers._ops.backends.triton.common import (
     EXACT,
     LOG2E,
     LOWEST,
+    TRUST_REGION,
+    any_of,
     load_tile,
     locate,
     rescale,
-    some,
 )
-from flowlayers._ops.backends.triton.search import read, write
 from flowlayers._ops.backends.triton.wide import (
     average,
     is_plain,
@@ -24,27 +24,28 @@ from flowlayers._ops.backends.triton.wide import (
     sample_of,
 )
 
-GROWTH = tl.constexpr(tiled.GROWTH)
 NEAR = tl.constexpr(1e4)  # |x|² |y|² up to which plain TF32 finds a step's length
 C = tl.constexpr(32)  # columns of the vectors, and axes, at a time
+_INTEGERS = ["k", "m", "d", "given", "r", "max_iterations", "warm_start"]
 
 
 @triton.jit
-def _spread(
+def _line_search(
     sample, at, x, direction, level, normaliser,
     K: tl.constexpr, PRECISION: tl.constexpr, PLAIN: tl.constexpr,
 ):  # fmt: skip
-    """The variance of direction · y, and the steepest rise of a weight in the room that it has."""
+    """The variance of direction · y, and the reciprocal of the longest step to be trusted."""
     W: tl.constexpr = x.shape[1]
-    m, variance, steepest = sample[4], 0 * level, 0 * level
-    for start in range(0, m, K):
+    variance = 0 * level
+    steepest = 0 * level
+    for start in range(0, sample.m, K):
         index = start + tl.arange(0, K)
-        y = load_tile(sample[0], index, m, tl.arange(0, W), W)
+        y = load_tile(sample.points, index, sample.m, tl.arange(0, W), W)
         logits = logits_of(sample, at, x, y, index[None, :], PRECISION, PLAIN) - normaliser[:, None]
         logits = tl.minimum(logits, 0.0)
         rise = tl.dot(direction, tl.trans(y), input_precision=PRECISION) - level[:, None]
         variance += tl.sum(tl.exp2(logits) * rise * rise, 1)
-        steepest = tl.maximum(steepest, tl.max(rise / (GROWTH * LOG2E - logits), 1))
+        steepest = tl.maximum(steepest, tl.max(rise / (TRUST_REGION * LOG2E - logits), 1))
     return variance, steepest * LOG2E
 
 
@@ -52,107 +53,118 @@ def _spread(
 def _product(sample, at, x, direction, level, K: tl.constexpr, PLAIN: tl.constexpr):
     """Σ a (direction · y − level) y, and the same sum without y."""
     W: tl.constexpr = x.shape[1]
-    m, mass, image = sample[4], tl.zeros(level.shape, tl.float32), tl.zeros(x.shape, tl.float32)
-    peak, total = mass + LOWEST, mass
-    for start in range(0, m, K):
+    mass = tl.zeros(level.shape, tl.float32)
+    image = tl.zeros(x.shape, tl.float32)
+    peak = mass + LOWEST
+    total = mass
+    for start in range(0, sample.m, K):
         index = start + tl.arange(0, K)
-        y = load_tile(sample[0], index, m, tl.arange(0, W), W)
-        peak, decay, weights = rescale(
-            peak, logits_of(sample, at, x, y, index[None, :], EXACT, PLAIN)
-        )
+        y = load_tile(sample.points, index, sample.m, tl.arange(0, W), W)
+        logits = logits_of(sample, at, x, y, index[None, :], EXACT, PLAIN)
+        peak, decay, weights = rescale(peak, logits)
         rise = weights * (tl.dot(direction, tl.trans(y), input_precision=EXACT) - level[:, None])
-        mass, total = mass * decay + tl.sum(weights, 1), total * decay + tl.sum(rise, 1)
+        mass = mass * decay + tl.sum(weights, 1)
+        total = total * decay + tl.sum(rise, 1)
         image = tl.dot(rise, y, image * decay[:, None], input_precision=EXACT)
     return image / mass[:, None], total / mass
 
 
-@triton.jit(do_not_specialize=["k", "m", "d", "given", "r", "most", "hinted"])
+@triton.jit(do_not_specialize=_INTEGERS)
 def fit(
-    queries, skips, query_labels, points, norms, radii, log_weights, labels, k, m, d, given,
-    log_masses, means, gaps, ridges, firsts, directions, variances, rests, r,
-    tolerance, most, hinted, scratch, centres, slopes, values, converged,
+    queries, skips, query_labels, points, norms, radii, log_weights, labels, groups, k, m, d, given,
+    log_masses, means, shifts, ridges, directions, axes, variances, rests, r,
+    tolerance, max_iterations, warm_start, scratch, tilted_means, slopes, values, converged,
     W: tl.constexpr, Q: tl.constexpr, K: tl.constexpr,
 ):  # fmt: skip
-    """`climb` on `tiled.Tilted`."""
-    entry, place, real = locate(tl.program_id(0), k, Q)
-    sample = sample_of(points, norms, radii, log_weights, labels, entry, m, d, given, W)
-    at, rest = queries_of(queries, skips, query_labels, place, sample, W)
-    total = (tl.num_programs(0) // tl.cdiv(k, Q)).to(tl.int64) * k
-    vectors = search.vectors_of(slopes, scratch, total, W)
-    axes, ridge = search.axes_of(directions, variances, rests, entry, r, W), tl.load(ridges + place)
-    home = search.home_of(k, W, most, Q)
-    state = search.first_search(search.begin(vectors, home, gaps, firsts, C), real, hinted)
-    offset, normaliser, count = tl.load(log_masses + place) - rest, 0 * ridge, 1
-    while some(state[1] == 0) & (count <= most):
-        curvature, steepest, home = ridge, ridge, search.home_of(k, W, count, Q)
-        if count > 1:
-            level = search.inner(vectors[1], centres, home, C)
-            x, direction = (
-                operand_of(at, W) + read(vectors[0], home, 0, W),
-                read(vectors[1], home, 0, W),
-            )
-            if is_plain(sample, at) & (tl.max(tl.sum(x * x, 1), 0) * sample[7] < NEAR):
-                curvature, steepest = _spread(
+    """Conjugate gradients on `TiltedObjective`."""
+    entry, place, mask = locate(tl.program_id(0), k, Q)
+    sample = sample_of(points, norms, radii, log_weights, labels, groups, entry, m, d, given, W)
+    at, constant = queries_of(queries, skips, query_labels, place, sample, W)
+    vectors = cg.vectors_of(slopes, scratch, k, W, Q)
+    preconditioner = cg.preconditioner_of(axes, variances, rests, entry, r, W)
+    ridge = tl.load(ridges + place)
+    block = cg.block_of(k, W, max_iterations, Q)
+    state = cg.initial_state(vectors, block, shifts, directions, warm_start, C)
+    offset = tl.load(log_masses + place) - constant
+    normaliser = 0 * ridge
+    iteration = 1
+    while any_of(state.converged == 0) & (iteration <= max_iterations):
+        block = cg.block_of(k, W, iteration, Q)
+        curvature = ridge  # The first step is taken whole, and reads neither of these.
+        steepest = ridge
+        if iteration > 1:
+            level = inner(vectors.direction, tilted_means, block, C)
+            x = operand_of(at, W) + read(vectors.point, block, 0, W)
+            direction = read(vectors.direction, block, 0, W)
+            if is_plain(sample, at) & (tl.max(tl.sum(x * x, 1), 0) * sample.largest_square < NEAR):
+                curvature, steepest = _line_search(
                     sample, at, x, direction, level, normaliser, K, "tf32", True
                 )
             else:
-                curvature, steepest = _spread(
+                curvature, steepest = _line_search(
                     sample, at, x, direction, level, normaliser, K, EXACT, False
                 )
-            curvature += ridge * search.inner(vectors[1], vectors[1], home, C)
-        length, strain = search.step(
-            vectors, home, state[2], curvature, steepest, state[3], state[1], count == 1, C
+            curvature += ridge * inner(vectors.direction, vectors.direction, block, C)
+        alpha, trust_ratio = cg.take_step(
+            vectors, block, state, curvature, steepest, iteration == 1, C
         )
-        x = operand_of(at, W) + read(vectors[0], home, 0, W)
+
+        x = operand_of(at, W) + read(vectors.point, block, 0, W)
         normaliser, mean, _size = average(sample, at, x, None, K)
-        home = search.home_of(k, W, count + 1, Q)
-        search.ascend(vectors, home, 0, mean, means, gaps, ridge, centres)
+        block = cg.block_of(k, W, iteration + 1, Q)
+        cg.update_tilted(vectors, block, 0, mean, means, shifts, ridge, tilted_means)
         tl.debug_barrier()
-        value = search.objective(vectors, home, means, gaps, ridge, C) + offset - normaliser / LOG2E
-        enough = tl.where((hinted != 0) & (count == 1), 0.0, tolerance)
-        state = search.turn(
-            vectors, home, axes, ridge, state, length, strain, value, count, enough, C, C
-        )
-        count += 1
-    tl.store(values + place, state[0], real)
-    tl.store(converged + place, state[1] & (state[0] == state[0]), real)
+        value = cg.quadratic_terms(vectors, block, means, shifts, ridge, C)
+        value = value + offset - normaliser / LOG2E
+
+        enough = tl.where((warm_start != 0) & (iteration == 1), 0.0, tolerance)
+        state = cg.finish_iteration(
+            vectors, block, preconditioner, ridge, state, alpha, trust_ratio, value, iteration,
+            enough, C, C,
+        )  # fmt: skip
+        iteration += 1
+    cg.store_solution(values, converged, place, mask, state)
 
 
-@triton.jit(do_not_specialize=["k", "m", "d", "given", "r", "most", "hinted"])
+@triton.jit(do_not_specialize=_INTEGERS)
 def solve(
-    queries, skips, query_labels, points, norms, radii, log_weights, labels, k, m, d, given,
-    log_masses, means, gaps, ridges, firsts, directions, variances, rests, r,
-    tolerance, most, hinted, scratch, centres, slopes, values, converged,
+    queries, skips, query_labels, points, norms, radii, log_weights, labels, groups, k, m, d, given,
+    log_masses, means, rhs, ridges, directions, axes, variances, rests, r,
+    tolerance, max_iterations, warm_start, scratch, images, slopes, values, converged,
     W: tl.constexpr, Q: tl.constexpr, K: tl.constexpr,
 ):  # fmt: skip
-    """`climb` on `tiled.Covariance`. It takes the arguments of `fit`, and writes the slopes."""
-    entry, place, real = locate(tl.program_id(0), k, Q)
-    sample = sample_of(points, norms, radii, log_weights, labels, entry, m, d, given, W)
-    at = queries_of(queries, skips, query_labels, place, sample, W)[0]
-    total = (tl.num_programs(0) // tl.cdiv(k, Q)).to(tl.int64) * k
-    vectors = search.vectors_of(slopes, scratch, total, W)
-    axes, ridge = search.axes_of(directions, variances, rests, entry, r, W), tl.load(ridges + place)
-    home = search.home_of(k, W, most, Q)
-    state, count = search.first_search(search.begin(vectors, home, gaps, firsts, C), real, 0), 1
-    while some(state[1] == 0) & (count <= most):
-        home = search.home_of(k, W, count, Q)
-        level = search.inner(vectors[1], means, home, C)
-        x, direction = operand_of(at, W), read(vectors[1], home, 0, W)
+    """Conjugate gradients on `CovarianceSystem`. It takes `fit`'s arguments; it writes `slopes`."""
+    entry, place, _mask = locate(tl.program_id(0), k, Q)
+    sample = sample_of(points, norms, radii, log_weights, labels, groups, entry, m, d, given, W)
+    at, _constant = queries_of(queries, skips, query_labels, place, sample, W)
+    vectors = cg.vectors_of(slopes, scratch, k, W, Q)
+    preconditioner = cg.preconditioner_of(axes, variances, rests, entry, r, W)
+    ridge = tl.load(ridges + place)
+    block = cg.block_of(k, W, max_iterations, Q)
+    state = cg.initial_state(vectors, block, rhs, directions, 0, C)
+    iteration = 1
+    while any_of(state.converged == 0) & (iteration <= max_iterations):
+        # Write the image C p.
+        block = cg.block_of(k, W, iteration, Q)
+        level = inner(vectors.direction, means, block, C)
+        x = operand_of(at, W)
+        direction = read(vectors.direction, block, 0, W)
         if is_plain(sample, at):
             image, excess = _product(sample, at, x, direction, level, K, True)
         else:
             image, excess = _product(sample, at, x, direction, level, K, False)
-        home = search.home_of(k, W, count + 1, Q)
-        write(centres, home, 0, image - excess[:, None] * read(means, home, 0, W))
+        block = cg.block_of(k, W, iteration + 1, Q)
+        write(images, block, 0, image - excess[:, None] * read(means, block, 0, W))
         tl.debug_barrier()
-        curvature = search.inner(vectors[1], centres, home, C)
-        curvature += ridge * search.inner(vectors[1], vectors[1], home, C)
-        length, strain = search.step(
-            vectors, home, state[2], curvature, 0 * ridge, state[3], state[1], count == 0, C
-        )
-        search.descend(vectors, home, 0, read(centres, home, 0, W), length, ridge)
+
+        curvature = inner(vectors.direction, images, block, C)
+        curvature += ridge * inner(vectors.direction, vectors.direction, block, C)
+        never = iteration == 0
+        alpha, trust_ratio = cg.take_step(vectors, block, state, curvature, 0 * ridge, never, C)
+        cg.update_residual(vectors, block, 0, read(images, block, 0, W), alpha, ridge)
         tl.debug_barrier()
-        state = search.turn(
-            vectors, home, axes, ridge, state, length, strain, length, count, tolerance, C, C
-        )
-        count += 1
+        state = cg.finish_iteration(
+            vectors, block, preconditioner, ridge, state, alpha, trust_ratio, alpha, iteration,
+            tolerance, C, C,
+        )  # fmt: skip
+        iteration += 1
