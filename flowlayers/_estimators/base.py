@@ -9,19 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import one_of
-from flowlayers._base.devices import TRACEABLE, exact, result_dtype
+from flowlayers._base.devices import TRACEABLE, exact, on_host, result_dtype
 from flowlayers._base.divergences import Divergence, algebra_of
 from flowlayers._base.notices import once
 from flowlayers._base.samples import NotFinite, Samples, as_samples
 from flowlayers._base.state import VersionedModule
 from flowlayers._base.syncs import all_finite, checksum, read_scalars, tainted
-from flowlayers._estimators.bandwidth import check_length, require_affordable
-from flowlayers._estimators.cross_validation import CrossValidation
+from flowlayers._estimators.bandwidth import check_length
+from flowlayers._estimators.cross_validation import CrossValidation, cross_validation_of
 from flowlayers._estimators.fitting import (
-    bandwidth_of,
-    classes_of,
+    estimate_field,
     field_flags,
-    field_of,
     problem_of,
     warn_of_field,
 )
@@ -39,9 +37,10 @@ class Estimate(NamedTuple):
     velocity: Tensor
     """(n, d): ∇h(p/q) at each point."""
     log_ratio: Tensor | None
-    """(n,): log p/q. For a density, up to its normaliser; None for an `fl.Score`."""
+    """(n,): log p/q, which "cv" calibrates on held-out rows. For a density, up to its
+    normaliser; None for an `fl.Score`."""
     bandwidth: Tensor
-    """(): the kernel's standard deviation."""
+    """(): the kernel's standard deviation; with "cv", its geometric mean over the columns."""
     effective_size: Tensor
     """(n,): how many rows each fit rests on, 1/Σa², as a harmonic mean over the two sides."""
     converged: Tensor
@@ -75,14 +74,23 @@ class Estimator(VersionedModule, ABC):
         self, particles: Tensor | Samples, target: Any, at: Tensor | Samples | None = None
     ) -> Tensor:
         """The velocity at the particles, or at the points `at`, in their shape and dtype."""
-        return self.estimate(particles, target, at).velocity
+        return self._run(particles, target, at, calibrate=False, progress=False).velocity
 
     def estimate(
-        self, particles: Tensor | Samples, target: Any, at: Tensor | Samples | None = None
+        self,
+        particles: Tensor | Samples,
+        target: Any,
+        at: Tensor | Samples | None = None,
+        *,
+        progress: bool = False,
     ) -> Estimate:
-        """The velocity with its diagnostics."""
+        """The velocity with its diagnostics. `progress` shows a bar."""
+        return self._run(particles, target, at, calibrate=True, progress=progress)
+
+    def _run(self, particles: Any, target: Any, at: Any, **options: bool) -> Estimate:
         traceable = TRACEABLE and isinstance(self.bandwidth, (float, Tensor))
-        return (_estimate if traceable else _estimate_eagerly)(self, particles, target, at)
+        run = _estimate if traceable else _estimate_eagerly
+        return run(self, particles, target, at, **options)
 
     def extra_repr(self) -> str:
         learned = isinstance(self.bandwidth, nn.Parameter)
@@ -93,17 +101,20 @@ class Estimator(VersionedModule, ABC):
         algebra_of(self.divergence)
 
 
-def _estimate(estimator: Estimator, particles: Any, target: Any, at: Any) -> Estimate:
+def _estimate(
+    estimator: Estimator, particles: Any, target: Any, at: Any, *, calibrate: bool, progress: bool
+) -> Estimate:
     given = as_samples("particles", particles).points
     queries = given if at is None else as_samples("at", at).points
     with once(estimator._warned), exact(given.device):  # noqa: SLF001
-        # A user's rule must see checked rows. Otherwise they are checked with the result.
-        check = callable(estimator.bandwidth)
+        # A user's rule must see checked rows, and on a CPU "cv" branches on their values.
+        # Otherwise they are checked with the result.
+        validates = cross_validation_of(estimator) is not None
+        check = callable(estimator.bandwidth) or (validates and on_host(given))
         problem, log_p = problem_of(estimator, particles, target, at, check=check)
-        batches = classes_of(estimator, problem)
-        require_affordable(estimator, batches)
-        bandwidth = bandwidth_of(estimator, problem, batches)
-        field = field_of(estimator, problem, batches, bandwidth, Request())
+        field, bandwidth = estimate_field(
+            estimator, problem, calibrate=calibrate, progress=progress
+        )
         sources = problem.tensors()
         velocity = tainted(field.velocity, *sources).to(result_dtype(given))
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -11,32 +11,25 @@ from torch import Tensor
 
 from flowlayers._base.checks import count, one_of, positive
 from flowlayers._base.classes import ClassBatch
-from flowlayers._base.copies import counted_once
 from flowlayers._base.devices import constants, exact
 from flowlayers._base.divergences import algebra_of
-from flowlayers._base.notices import warn
-from flowlayers._base.samples import (
-    Cloud,
-    Problem,
-    Samples,
-    as_samples,
-    check_problem,
-    repeat_entries,
-)
-from flowlayers._base.subsets import subset
-from flowlayers._base.syncs import read_scalars
+from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_problem
 from flowlayers._estimators.bandwidth import classes_of, median_of, refuse_masks
-from flowlayers._estimators.families import without_near_copies
-from flowlayers._estimators.local_problem import LocalEstimator, Request, local_field
-from flowlayers._ops.backends.optional import wants_triton
+from flowlayers._estimators.held_out import HeldOut, group_weights, with_groups
+from flowlayers._estimators.local_problem import LocalEstimator
+from flowlayers._stats.equal_rows import first_with_id
+from flowlayers._stats.folds import mean_and_error
+from flowlayers._stats.outliers import without_outliers
+from flowlayers._stats.scales import column_scales
 
 _HALF_OCTAVES = (-8, 5)  # The default candidates are the median rule times 2^(j/2), in this range.
-_ERRORS_BELOW = 1.5
+_ERRORS_BELOW = 1.5  # Narrower candidates within this many standard errors are as good as the best.
 _TOLERANCES = {"logistic": 0.1, "variational": 1e-2}  # Ranking bandwidths needs no exact fit.
-_MOST_CELLS = 2**26  # of the copies of a sample that let candidates share a launch
-_NARROW = 30.0  # The ridge hides a column whose deviation is this many times below the largest.
-_CLEAR_SHIFT = 6.0  # standard errors
-_ECHO = 0.05  # of the squared shifts of all columns, each in its standard errors
+_LARGEST_LOSS = 10.0  # of one row, so that a single one cannot decide
+# Columns whose scales lie within this factor keep their geometry. Among those a wide one may hold
+# several modes, which a kernel as wide as that column would blur.
+_ONE_UNIT = 5.0
+_OUTLIER_WEIGHT = 1e-6  # of a row that holds one. It is not 0, since every row might.
 
 
 class Ranking(NamedTuple):
@@ -62,12 +55,12 @@ class Preference(NamedTuple):
     fraction: float = 0.75  # and the choice is this far along it,
     steps: float = 0.0  # plus this many candidates.
 
-    def place(self, gaps: Tensor, errors: Tensor, best: Tensor) -> Tensor:
-        """The choice as a fractional index, (batch, 1), from each loss's gap to the best."""
-        index = torch.arange(gaps.shape[1], device=gaps.device)
-        below = (gaps > _ERRORS_BELOW * errors) & (index < best)
-        above = (gaps > self.errors * errors) & (index > best)
-        low = torch.where(below, index + 1, 0).amax(1, keepdim=True).to(gaps.dtype)
+    def place(self, excess: Tensor, errors: Tensor, best: Tensor) -> Tensor:
+        """The choice as a fractional index, (batch, 1), from each loss's excess over the best."""
+        index = torch.arange(excess.shape[1], device=excess.device)
+        below = (excess > _ERRORS_BELOW * errors) & (index < best)
+        above = (excess > self.errors * errors) & (index > best)
+        low = torch.where(below, index + 1, 0).amax(1, keepdim=True).to(excess.dtype)
         high = torch.where(above, index, len(index)).amin(1, keepdim=True) - 1
         return low + self.fraction * (high - low) + self.steps
 
@@ -75,57 +68,12 @@ class Preference(NamedTuple):
 _WIDE = Preference(errors=1.5, fraction=1.0, steps=0.5)  # for a field that is noisy when narrow
 
 
-class HeldOut:
-    """Rows of both sides of one class, each to be judged by a fit without it or its copies."""
+class Tidied(NamedTuple):
+    """A problem as "cv" fits it: in standard units, with no outliers."""
 
-    def __init__(self, problem: Problem, rows: int, near_copies: bool = False) -> None:
-        particles, target = counted_once(problem.particles, problem.target)
-        self.target, target_rows = subset(target, rows)
-        self.particles, particle_rows = subset(particles, rows)
-        if near_copies:
-            target, self.target = without_near_copies(target, self.target, target_rows)
-            particles, self.particles = without_near_copies(
-                particles, self.particles, particle_rows
-            )
-        queries = Cloud(torch.cat([self.target.points, self.particles.points], 1))
-        self.problem = Problem(particles, target, queries)
-        self.request = Request(
-            skip_target=torch.cat([target_rows, torch.full_like(particle_rows, -1)], 1),
-            skip_particle=torch.cat([torch.full_like(target_rows, -1), particle_rows], 1),
-        )
-        self._lost = _log_rest(target, target_rows), _log_rest(particles, particle_rows)
-
-    def log_ratios(
-        self, estimator: LocalEstimator, bandwidths: Tensor, tolerance: float | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """log p/q at the target's rows and at the particles' rows, each (entries, c, rows).
-
-        `bandwidths` is (entries, c). Off the host, they join the batch of one fit.
-        """
-        ours, theirs = self.problem.particles.points, self.problem.target.points
-        together = not ours.is_cpu or wants_triton(estimator.backend, ours)
-        most = max(_MOST_CELLS // (ours.numel() + theirs.numel()), 1) if together else 1
-        parts = []
-        for part in bandwidths.split(most, 1):
-            problem, request = self._copies(part.shape[1], tolerance)
-            log_ratio = local_field(estimator, problem, part.flatten(), request).log_ratio
-            parts.append(log_ratio.unflatten(0, part.shape))
-        log_ratio = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-        at_target, at_particles = log_ratio.tensor_split([self.target.points.shape[1]], 2)
-        return at_target - self._lost[0][:, None], at_particles + self._lost[1][:, None]
-
-    def along_lines(self, estimator: LocalEstimator, bandwidth: Tensor) -> Tensor:
-        """log p/q at the rows of both sides, (entries, rows). Its gradient is the fitted slope."""
-        with torch.no_grad():
-            field = local_field(estimator, self.problem, bandwidth, self.request)
-            log_ratio = field.log_ratio + torch.cat([-self._lost[0], self._lost[1]], 1)
-        queries = self.problem.queries.points
-        return log_ratio + (field.velocity * (queries - queries.detach())).sum(-1)
-
-    def _copies(self, count: int, tolerance: float | None) -> tuple[Problem, Request]:
-        problem = Problem(*(cloud.repeated(count) for cloud in self.problem))
-        skips = (repeat_entries(rows, count) for rows in self.request[3:])
-        return problem, Request(None, tolerance, False, *skips)
+    problem: Problem
+    scale: Tensor  # (batch, 1, d): each column's unit
+    length: Tensor  # (batch,): their geometric mean, in which bandwidths are reported
 
 
 @dataclass(frozen=True)
@@ -133,11 +81,13 @@ class CrossValidation:
     """The rule behind `bandwidth="cv"`, with its options and its scores.
 
     Each candidate is scored by a loss of the log-ratio that it fits at rows which the fit leaves
-    out, with their copies and near-copies. Those within about one paired standard error of the
-    best form a range, and the choice lies towards its wide end. No random state is involved.
+    out, with their groups or duplicates. Those within about one paired standard error of the best
+    form a range, and the choice lies towards its wide end. No random state is involved. Gradients
+    treat the choice as a constant.
 
-    A bandwidth is one length for all columns. It follows a unit that they share, and there is a
-    warning when the samples differ in a column that is far narrower than another.
+    Rows that hold an outlier do not count. If the columns' scales differ widely, and no
+    `candidates` are given, the kernel follows each column's scale. A bandwidth is then the
+    geometric mean of its widths along the columns.
 
     Args:
         criterion: "logistic", the loss of telling the samples apart by the fitted log-ratio; or
@@ -179,99 +129,137 @@ class CrossValidation:
             )
         points = as_samples("particles", particles).points
         with exact(points.device):
-            problem = check_problem(particles, target)
-            ranking = rank(self, estimator, problem, classes_of(estimator, problem))
+            tidied = tidy(self, check_problem(particles, target))
+            batches = grouped(classes_of(estimator, tidied.problem))
+            ranking = rank(self, estimator, tidied.problem, batches)
+        ranking = ranking._replace(
+            bandwidths=ranking.bandwidths * tidied.length[:, None],
+            chosen=ranking.chosen * tidied.length,
+        )
         return ranking if points.ndim == 3 else Ranking(*(part[0] for part in ranking))
 
 
+def cross_validation_of(estimator: LocalEstimator) -> CrossValidation | None:
+    """The rule that an estimator's bandwidth stands for in a single call, if it is of this kind."""
+    rule = estimator.bandwidth
+    if isinstance(rule, CrossValidation):
+        return rule
+    if isinstance(rule, str) and rule != "median" and not estimator.takes_scores:
+        return CrossValidation()
+    return None
+
+
+def tidy(rule: CrossValidation, problem: Problem) -> Tidied:
+    """Take out a problem's outliers, and its units unless the rule has lengths in those."""
+    particles = _without_outlying_rows(problem.particles)
+    target = _without_outlying_rows(problem.target)
+    queries = problem.queries
+    if queries.points is problem.particles.points:
+        queries = queries._replace(points=particles.points)
+    if rule.candidates is not None:
+        ones = torch.ones_like(particles.points[:, :1])
+        return Tidied(Problem(particles, target, queries), ones, ones[:, 0, 0])
+
+    scales = column_scales(particles, target, clean=True)
+    logs = scales.scale.log()
+    highest = logs.where(scales.varies, -torch.inf).amax(-1, keepdim=True)
+    lowest = logs.where(scales.varies, torch.inf).amin(-1, keepdim=True)
+    varying = scales.varies.sum(-1, keepdim=True).clamp_min(1)
+    length = (logs.where(scales.varies, 0).sum(-1, keepdim=True) / varying).exp()
+    one_unit = highest - lowest <= math.log(_ONE_UNIT)
+    scales = scales._replace(scale=length.where(one_unit & scales.varies, scales.scale))
+    clouds = (particles, target, queries)
+    standard = Problem(*(c._replace(points=scales.standardise(c.points)) for c in clouds))
+    return Tidied(standard, scales.scale, length[:, 0, 0])
+
+
+def grouped(batches: list[ClassBatch]) -> list[ClassBatch]:
+    """Each class `with_groups`."""
+    refuse_masks(batches, "Cross-validation")
+    return [batch._replace(problem=with_groups(batch.problem)) for batch in batches]
+
+
+def held_out_of(rule: CrossValidation, problem: Problem) -> HeldOut:
+    """The rows that the rule scores."""
+    large = min(problem.particles.points.shape[1], problem.target.points.shape[1]) > 8192
+    return HeldOut(problem, rule.queries or (600 if large else 800))
+
+
+@torch.no_grad()
 def rank(
-    rule: CrossValidation, estimator: LocalEstimator, problem: Problem, batches: list[ClassBatch]
+    rule: CrossValidation,
+    estimator: LocalEstimator,
+    problem: Problem,
+    batches: list[ClassBatch],
+    *,
+    progress: bool = False,
 ) -> Ranking:
-    """Score the rule's candidates on a checked problem."""
+    """Score the rule's candidates on a problem whose classes are `grouped`."""
     points = problem.particles.points
     if rule.candidates is None:
-        low, high = _HALF_OCTAVES
-        like: dict[str, Any] = {"dtype": points.dtype, "device": points.device}
-        factors = torch.logspace(low / 2, (high - 1) / 2, high - low, 2, **like)
-        bandwidths = median_of(estimator, batches, points)[:, None] * factors
+        half_octaves = torch.arange(*_HALF_OCTAVES, dtype=points.dtype, device=points.device)
+        bandwidths = median_of(estimator, batches, points)[:, None] * 2 ** (half_octaves / 2)
     else:
-        refuse_masks(batches, "Cross-validation")
         bandwidths = constants(rule.candidates, points).expand(len(points), -1)
 
-    with torch.no_grad():
-        _warn_of_units(problem)
-        sides, tolerance = [], _TOLERANCES[rule.criterion]
-        for batch in batches:
-            large = min(cloud.points.shape[1] for cloud in batch.problem[:2]) > 8192
-            held_out = HeldOut(
-                batch.problem, rule.queries or (600 if large else 800), near_copies=True
-            )
-            log_ratios = held_out.log_ratios(estimator, batch.spread(bandwidths), tolerance)
-            sides += [
-                (batch, batch.mass[:, None], *side)
-                for side in _losses(rule, estimator, held_out, *log_ratios)
-            ]
-        nothing = torch.zeros_like(bandwidths)
-        losses = sum((g.collect(mass * (w * loss).sum(-1)) for g, mass, w, loss in sides), nothing)
-        best = losses.argmin(1, keepdim=True)
-        variances = (
-            g.collect(_paired_variance(mass, w, loss, g.spread(best))) for g, mass, w, loss in sides
+    # For each side of each class, its held-out rows and their losses, (entries, candidates, rows).
+    sides = []
+    for batch in batches:
+        held_out = held_out_of(rule, batch.problem)
+        log_ratios = held_out.log_ratios(
+            estimator, batch.spread(bandwidths), _TOLERANCES[rule.criterion], progress=progress
         )
-        errors = sum(variances, nothing).sqrt()
-        preference = _WIDE if getattr(estimator, "noisy_when_narrow", False) else Preference()
-        place = preference.place(losses - losses.gather(1, best), errors, best)
+        at_target, at_particles = _losses(rule, estimator, *log_ratios)
+        sides += [(batch, held_out.target, at_target), (batch, held_out.particles, at_particles)]
+
+    losses = torch.zeros_like(bandwidths)
+    for batch, rows, loss in sides:
+        losses = losses + batch.collect(batch.mass[:, None] * rows.average(loss.mT)[:, 0])
+    best = losses.argmin(1, keepdim=True)
+    variances = torch.zeros_like(bandwidths)
+    for batch, rows, loss in sides:
+        error = _paired_error(rows, loss, batch.spread(best))
+        variances = variances + batch.collect((batch.mass[:, None] * error).square())
+    errors = variances.sqrt()
+
+    preference = _WIDE if getattr(estimator, "noisy_when_narrow", False) else Preference()
+    place = preference.place(losses - losses.gather(1, best), errors, best)
     if rule.candidates is None:
         return Ranking(bandwidths, losses, errors, bandwidths[:, 0] * 2 ** (place[:, 0] / 2))
     choice = (place + 0.25).long().clamp_max(len(rule.candidates) - 1)
     return Ranking(bandwidths, losses, errors, bandwidths.gather(1, choice)[:, 0])
 
 
+def _without_outlying_rows(cloud: Cloud) -> Cloud:
+    """No kernel would reach such a row. It is clipped as well, to keep it out of every sum."""
+    clipped = without_outliers(cloud, clip=True)
+    if clipped is cloud:
+        return cloud
+    ordinary = (clipped.points == cloud.points).all(-1).to(cloud.points.dtype)
+    return clipped.reweighed(ordinary.clamp_min(_OUTLIER_WEIGHT))
+
+
 def _losses(
-    rule: CrossValidation,
-    estimator: LocalEstimator,
-    held_out: HeldOut,
-    at_target: Tensor,
-    at_particles: Tensor,
-) -> list[tuple[Tensor, Tensor]]:
-    """For each side: its rows' weights and losses (entries, ·, rows)."""
-    if rule.criterion == "logistic":  # Capped, so that one stray row cannot decide.
-        losses = [F.softplus(t.clamp_max(10)) / 2 for t in (-at_target, at_particles)]
+    rule: CrossValidation, estimator: LocalEstimator, at_target: Tensor, at_particles: Tensor
+) -> list[Tensor]:
+    """The losses of the log-ratios at the target's rows and at the particles' rows."""
+    if rule.criterion == "logistic":
+        losses = [F.softplus(t.clamp_max(_LARGEST_LOSS)) / 2 for t in (-at_target, at_particles)]
     else:
         table = algebra_of(estimator.divergence).look_up
         losses = [-table("h", at_target), table("conjugate", at_particles)]
-    return [
-        (cloud.masses()[:, None], loss.nan_to_num(nan=math.log(1e6)))
-        for cloud, loss in zip((held_out.target, held_out.particles), losses, strict=True)
-    ]
+    return [loss.nan_to_num(nan=_LARGEST_LOSS) for loss in losses]
 
 
-def _warn_of_units(problem: Problem) -> None:
-    sides = problem.particles, problem.target
-    if sides[0].points.shape[-1] == 1:
-        return
-    ours, theirs = (side.variance() for side in sides)
-    shift = (sides[0].average(sides[0].points) - sides[1].average(sides[1].points)).square()
-    pooled = ours + theirs + shift
-    narrow = pooled * _NARROW**2 < pooled.amax(-1, keepdim=True)
-    rows = min(side.points.shape[1] for side in sides)
-    evidence = (shift * rows / (ours + theirs)).nan_to_num(0, 0)
-    hidden = (evidence * (narrow & (evidence > _CLEAR_SHIFT**2))).sum(-1)
-    message = (
-        f"The samples differ in a column that is over {_NARROW:.0f} times narrower than another. "
-        "One bandwidth serves all columns, so the field will miss most of that difference. Divide "
-        "the columns by their deviations first."
-    )
-    # A faint column that only echoes the others, as a pixel at a border does, hides nothing.
-    if read_scalars(hidden=(hidden > _ECHO * evidence.sum(-1)).any())["hidden"]:
-        warn("units", message)
+def _paired_error(rows: Cloud, losses: Tensor, best: Tensor) -> Tensor:
+    """The standard error of each candidate's excess over the `best`, (entries, candidates).
 
-
-def _paired_variance(mass: Tensor, weights: Tensor, losses: Tensor, best: Tensor) -> Tensor:
-    gaps = losses - losses.gather(1, best[..., None].expand(-1, 1, losses.shape[-1]))
-    gaps = gaps - (weights * gaps).sum(-1, keepdim=True)
-    return mass.square() * (weights * gaps).square().sum(-1)
-
-
-def _log_rest(cloud: Cloud, rows: Tensor) -> Tensor:
-    """The log of the weight that remains when a row is left out."""
-    return (1 - cloud.masses().gather(1, rows)).clamp_min(1e-6).log()
+    A group is one observation. A class with only one adds no error.
+    """
+    excess = losses - losses.gather(1, best[..., None].expand(-1, 1, losses.shape[-1]))
+    weights = group_weights(rows)[:, None]
+    if rows.groups is not None:
+        first = first_with_id(rows.groups)[:, None].expand_as(excess)
+        sums = torch.zeros_like(excess).scatter_add(2, first, excess * rows.masses()[:, None])
+        excess = sums / weights
+    return mean_and_error(excess, weights)[1].nan_to_num(posinf=0)

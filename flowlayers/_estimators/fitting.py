@@ -1,4 +1,4 @@
-"""Running an estimator: its checked problem, its classes, its bandwidth and its field."""
+"""Running an estimator: its problem, its classes, its bandwidth and its field."""
 
 import math
 from typing import Any
@@ -10,6 +10,7 @@ from flowlayers._base.classes import ClassBatch, merge_classes
 from flowlayers._base.densities import log_density_at, scores_at
 from flowlayers._base.divergences import algebra_of
 from flowlayers._base.notices import warn
+from flowlayers._base.progress import steps_of
 from flowlayers._base.ranks import ALONE, Ranks
 from flowlayers._base.samples import Problem, as_problem, check_problem
 from flowlayers._estimators.bandwidth import (
@@ -18,9 +19,17 @@ from flowlayers._estimators.bandwidth import (
     groups_of,
     median_of,
     per_batch,
+    require_affordable,
     thinned,
 )
-from flowlayers._estimators.cross_validation import CrossValidation, rank
+from flowlayers._estimators.cross_validation import (
+    CrossValidation,
+    cross_validation_of,
+    grouped,
+    held_out_of,
+    rank,
+    tidy,
+)
 from flowlayers._estimators.local_problem import Field, LocalEstimator, Request, local_field
 
 __all__ = [
@@ -33,6 +42,7 @@ __all__ = [
     "unit_gain",
 ]
 
+_QUERIES_A_TICK = 2048  # of a progress bar
 _FAINT_GAIN = 1e-4  # Where most queries have less of the gain than this, nothing will move.
 
 
@@ -54,17 +64,44 @@ def problem_of(
     return Problem(cloud, cloud._replace(points=scores), queries), log_p
 
 
+def estimate_field(
+    estimator: LocalEstimator, problem: Problem, *, calibrate: bool, progress: bool
+) -> tuple[Field, Tensor]:
+    """The field of a single call, and its bandwidth, (batch,).
+
+    A bandwidth that is given, or the median rule, takes the rows as they are. Cross-validation
+    tidies them, chooses a bandwidth, fits, and on request calibrates the log-ratio.
+    """
+    rule = cross_validation_of(estimator)
+    if rule is None:
+        batches = classes_of(estimator, problem)
+        require_affordable(estimator, batches)
+        bandwidth = bandwidth_of(estimator, problem, batches)
+        field = field_of(estimator, problem, batches, bandwidth, Request(), progress=progress)
+        return field, bandwidth
+
+    problem, scale, length = tidy(rule, problem)
+    batches = classes_of(estimator, problem)
+    require_affordable(estimator, batches)
+    batches = grouped(batches)
+    bandwidth = rank(rule, estimator, problem, batches, progress=progress).chosen
+    field = field_of(estimator, problem, batches, bandwidth, Request(), progress=progress)
+    if calibrate:
+        slope, intercept = _calibration(rule, estimator, problem, batches, bandwidth).unbind(-1)
+        field = field._replace(log_ratio=slope * field.log_ratio + intercept)
+    return field._replace(velocity=field.velocity / scale), bandwidth * length
+
+
 def bandwidth_of(
     estimator: LocalEstimator, problem: Problem, batches: list[ClassBatch], progress: float = 1.0
 ) -> Tensor:
-    """(batch,), shared by all classes."""
-    points, rule = problem.particles.points, estimator.bandwidth
+    """(batch,), in the problem's units and shared by all classes."""
+    points = problem.particles.points
+    rule = estimator.bandwidth
+    if (validation := cross_validation_of(estimator)) is not None:
+        return rank(validation, estimator, problem, grouped(batches)).chosen
     if isinstance(rule, str):
-        if rule == "median" or estimator.takes_scores:
-            return median_of(estimator, batches, points)
-        rule = CrossValidation()
-    if isinstance(rule, CrossValidation):
-        return rank(rule, estimator, problem, batches).chosen
+        return median_of(estimator, batches, points)
     if callable(rule):
         target = None if estimator.takes_scores else problem.target.samples()
         rule = rule(problem.particles.samples(), target, progress)
@@ -79,6 +116,8 @@ def field_of(
     bandwidth: Tensor,
     request: Request,
     ranks: Ranks = ALONE,
+    *,
+    progress: bool = False,
 ) -> Field:
     """The field at all of the problem's queries. It is zero at those that are in no class."""
     batches = [batch for batch in batches if batch.problem.queries.points.shape[1]]
@@ -86,10 +125,12 @@ def field_of(
     for batch in batches:
         step = None if request.step is None else batch.spread(request.step)
         length = batch.spread(bandwidth)
-        field = shared_field(estimator, batch.problem, length, request._replace(step=step), ranks)
-        if getattr(batch, "read", None) is not None:  # a lattice
-            field = field._replace(effective_size=field.effective_size * batch.multiplicity)
-            field = _unpacked(batch.read(_packed(field)))
+        if progress:
+            field = _field_in_parts(estimator, batch.problem, length, request._replace(step=step))
+        else:
+            field = shared_field(
+                estimator, batch.problem, length, request._replace(step=step), ranks
+            )
         fields.append(field)
     if len(batches) == 1 and batches[0].membership is None:
         return fields[0]
@@ -115,6 +156,36 @@ def shared_field(
 def unit_gain(estimator: LocalEstimator) -> float:
     """g(1) of the estimator's divergence."""
     return algebra_of(estimator.divergence).unit_gain
+
+
+def _calibration(
+    rule: CrossValidation,
+    estimator: LocalEstimator,
+    problem: Problem,
+    batches: list[ClassBatch],
+    bandwidth: Tensor,
+) -> Tensor:
+    """The slope and the intercept for each query's log-ratio, (batch, k, 2): those of its class."""
+    parts = []
+    for batch in batches:
+        line = held_out_of(rule, batch.problem).calibration(estimator, batch.spread(bandwidth))
+        count = batch.problem.queries.points.shape[1]
+        parts.append(torch.stack(line, -1)[:, None].expand(-1, count, -1))
+    queries = problem.queries.points
+    return merge_classes(batches, parts, queries.new_zeros(*queries.shape[:2], 2))
+
+
+def _field_in_parts(
+    estimator: LocalEstimator, problem: Problem, bandwidth: Tensor, request: Request
+) -> Field:
+    """`local_field` for one run of queries after another, with a progress bar."""
+    parts = []
+    starts = range(0, problem.queries.points.shape[1], _QUERIES_A_TICK)
+    for start in steps_of(starts, type(estimator).__name__, show=True):
+        queries = problem.queries.rows(slice(start, start + _QUERIES_A_TICK))
+        field = local_field(estimator, problem._replace(queries=queries), bandwidth, request)
+        parts.append(_packed(field))
+    return _unpacked(torch.cat(parts, 1))
 
 
 def _packed(field: Field) -> Tensor:

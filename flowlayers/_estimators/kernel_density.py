@@ -20,7 +20,8 @@ class KernelDensity(SampleEstimator):
     noisy_when_narrow = True
 
     def field(self, problem: LocalProblem) -> Field:
-        p, q = problem.moments("target"), problem.moments("particles")
+        p = problem.moments("target")
+        q = problem.moments("particles")
         log_ratio = p.log_mass - q.log_mass
         gain, damping = self.gain(log_ratio, problem.step)
         size = harmonic_mean(p.effective_size, q.effective_size)

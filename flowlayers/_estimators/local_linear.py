@@ -32,10 +32,13 @@ class LocalLinear(SampleEstimator):
         bandwidth: the kernel's standard deviation in the data's units (a number, tensor or
             `Parameter`), "median", "cv", `fl.CrossValidation`, `fl.Anneal`, or a function of
             (particles, target, progress). "auto" anneals in a flow and is "cv" in a single call.
+            "cv" also deals with column units, outliers and duplicates; the others take the rows as
+            they are.
         ridge: 0.0 gives the paper's estimator, whose objective often has no maximum.
         subset: fit to at most this many rows of each side, other ones at each step of a flow.
+            Without it, a call over too many pairs of rows is refused.
         backend: "auto", "triton", "fused", "tiled" or "compiled"; the results are the same.
-            "auto" takes Triton on CUDA, and otherwise the faster of tiles and fused attention.
+            "auto" takes Triton on CUDA, and otherwise tiles of plain torch operations.
 
     Example:
         >>> import torch
@@ -61,28 +64,38 @@ class LocalLinear(SampleEstimator):
         return f"{super().extra_repr()}, ridge={self.ridge}"
 
     def field(self, problem: LocalProblem) -> Field:
-        x, algebra = problem.queries, algebra_of(self.divergence)
-        p, q = problem.moments("target"), problem.moments("particles", covariance="auto")
-        size, log_ratio = harmonic_mean(p.effective_size, q.effective_size), p.log_mass - q.log_mass
-        gain, damping = self.gain(log_ratio, problem.step)
-        evidence = size[..., None].reciprocal() * (self.ridge * (x.shape[-1] + 2))
-        ridge = (evidence + least_ridge(x)) * problem.local_variance()
-        ridge, gap = ridge if problem.step is None else ridge + damping, p.mean - q.mean
+        x = problem.queries
+        algebra = algebra_of(self.divergence)
+        p = problem.moments("target")
+        q = problem.moments("particles", covariance="auto")
+        size = harmonic_mean(p.effective_size, q.effective_size)
+        log_ratio = p.log_mass - q.log_mass
+        shift = p.mean - q.mean
 
+        gain, damping = self.gain(log_ratio, problem.step)
+        relative_ridge = size[..., None].reciprocal() * (self.ridge * (x.shape[-1] + 2))
+        ridge = (relative_ridge + least_ridge(x)) * problem.local_variance()
+        if problem.step is not None:
+            ridge = ridge + damping
+
+        # u is the line's value at x.
         if algebra.is_power(1) or problem.linearised:
             # The first Newton step. Forward KL's objective is quadratic, so it is the last too.
             rough = problem.linearised or problem.tolerance is not None
-            slope, converged = q.solve(gap, ridge, _ROUGH if rough else None), None
+            slope = q.solve(shift, ridge, _ROUGH if rough else None)
+            converged = None
             offset = x - q.mean
             if algebra.is_power(0):  # less half the variance of u, which normalises exp(u)
-                offset = offset.sub(gap.addcmul(ridge, slope, value=-1), alpha=0.5)
+                offset = offset.sub(shift.addcmul(ridge, slope, value=-1), alpha=0.5)
             u = dot(slope, offset)
         else:
-            options = self.divergence, log_ratio, problem.tolerance
-            slope, intercept, converged = q.fit_line(gap, ridge, *options)
+            slope, intercept, converged = q.fit_line(
+                shift, ridge, self.divergence, log_ratio, problem.tolerance
+            )
             u = dot(slope, x - q.mean) + intercept
+
         if self.ridge == 0 and problem.step is None:
-            bounded = _has_maximum(slope, gap, ridge)
+            bounded = _has_maximum(slope, shift, ridge)
             converged = bounded if converged is None else converged & bounded
         if not algebra.is_power(0):
             u = algebra.link(x).ratio(u, log_ratio[..., None])[0].clamp_min(_LEAST_LINK).log()
@@ -90,6 +103,6 @@ class LocalLinear(SampleEstimator):
         return Field(slope, log_ratio + u[..., 0], size, converged)
 
 
-def _has_maximum(slope: Tensor, gap: Tensor, ridge: Tensor) -> Tensor:
+def _has_maximum(slope: Tensor, shift: Tensor, ridge: Tensor) -> Tensor:
     """False where only the ridge that guards against rounding has stopped the slope growing."""
-    return (ridge * slope.square()).sum(-1) <= 1e-3 * (slope * gap).sum(-1).abs()
+    return (ridge * slope.square()).sum(-1) <= 1e-3 * (slope * shift).sum(-1).abs()

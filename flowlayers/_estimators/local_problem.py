@@ -12,6 +12,7 @@ from flowlayers._base.divergences import Divergence
 from flowlayers._base.samples import Cloud, Problem
 from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.pairs import Queries, rows_of
+from flowlayers._stats.equal_rows import first_with_id
 
 PROXIMAL_STEP = 3.0  # squared bandwidths. It damps a fit so much that one Newton step is enough.
 
@@ -73,13 +74,18 @@ class LocalProblem:
     ) -> LocalMoments:
         """One pass over the "particles" or the "target", from every query.
 
+        Where the rows have groups, the effective size is divided by their `design_effect`.
+
         Args:
             values: (batch, rows, c), what to average; by default the rows themselves.
             covariance: True forms each d × d matrix. "auto" does so if that speeds up solves.
         """
         cloud, skip = self._sides[one_of("side", side, self._sides)]
         at = Queries(self.queries, skip, self._labels)
-        return LocalMoments(at, rows_of(cloud), values, covariance, self._backend)
+        moments = LocalMoments(at, rows_of(cloud), values, covariance, self._backend)
+        if cloud.groups is not None:
+            moments.effective_size = (moments.effective_size / design_effect(cloud)).clamp_min(1)
+        return moments
 
     def local_variance(self) -> Tensor:
         """s² = 1 / (1 + 1/variance), (batch, 1 or k, 1): a column's variance under the kernel.
@@ -87,9 +93,10 @@ class LocalProblem:
         The variance is that of the samples pooled, as a mean over the columns.
         """
         sides = [self._spread(cloud) for cloud, _ in self._sides.values()]
-        (ours, our_mean), (theirs, their_mean) = sides[0], sides[-1]
-        gap = our_mean - their_mean
-        doubled = torch.addcmul(ours + theirs, gap, gap, value=0.5)
+        ours, our_mean = sides[0]
+        theirs, their_mean = sides[-1]
+        shift = our_mean - their_mean
+        doubled = torch.addcmul(ours + theirs, shift, shift, value=0.5)
         doubled = doubled.mean(-1, keepdim=True).clamp_min(2e-20)
         return doubled / (2 + doubled)
 
@@ -99,7 +106,8 @@ class LocalProblem:
         if cloud.labels is None or self._labels is None:
             mean = cloud.average(cloud.points)
             return cloud.average((cloud.points - mean).square()), mean
-        weights, labels = cloud.weights[..., None], cloud.labels
+        weights = cloud.weights[..., None]
+        labels = cloud.labels
         offsets = cloud.points - class_sums(weights * cloud.points, labels, labels)
         parts = offsets.square(), cloud.points
         variance, mean = (class_sums(weights * part, labels, self._labels) for part in parts)
@@ -162,6 +170,21 @@ def in_bandwidths(problem: Problem, bandwidth: Tensor, *, scores: bool = False) 
     return Problem(
         particles._replace(points=ours), target._replace(points=theirs), queries._replace(points=at)
     )
+
+
+def design_effect(cloud: Cloud) -> Tensor:
+    """How many rows are worth one independent row, given their groups (Kish, 1965): (batch, 1).
+
+        Σ_g |Σ_{i in g} wᵢ (xᵢ − mean)|² / Σᵢ |wᵢ (xᵢ − mean)|²
+
+    It is m for m copies of each row, and about 1 if the rows of a group are no more alike than any.
+    """
+    assert cloud.groups is not None
+    offsets = cloud.masses()[..., None] * (cloud.points - _centre(cloud))
+    first = first_with_id(cloud.groups)[..., None].expand_as(offsets)
+    by_group = torch.zeros_like(offsets).scatter_add(1, first, offsets).square().sum((1, 2))
+    by_row = offsets.square().sum((1, 2))
+    return (by_group / by_row.where(by_row > 0, 1)).clamp_min(1)[:, None]
 
 
 def _centre(cloud: Cloud) -> Tensor:

@@ -1,5 +1,7 @@
 """The field of the ratio of two local Gaussian fits."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
 from flowlayers._base.checks import positive
@@ -11,6 +13,14 @@ from flowlayers._estimators.local_problem import Field, LocalProblem
 from flowlayers._ops.local import LocalMoments
 
 _DENSE_WIDTH = 32  # Wider than for a linear fit, because the log-ratio needs determinants.
+
+
+class _Gaussian(NamedTuple):
+    """A local Gaussian fit, whose covariance is (C + ridge) / shrinkage."""
+
+    score: Tensor  # ∇log of its density at the query
+    ridge: Tensor
+    shrinkage: Tensor
 
 
 class LocalQuadratic(SampleEstimator):
@@ -46,34 +56,31 @@ class LocalQuadratic(SampleEstimator):
         return f"{super().extra_repr()}, ridge={self.ridge}"
 
     def field(self, problem: LocalProblem) -> Field:
-        x, variance = problem.queries, problem.local_variance()
+        x = problem.queries
+        variance = problem.local_variance()
         formed = x.shape[-1] <= _DENSE_WIDTH
-        p, q = (problem.moments(side, covariance=formed) for side in ("target", "particles"))
-        size = harmonic_mean(p.effective_size, q.effective_size)
+        p = problem.moments("target", covariance=formed)
+        q = problem.moments("particles", covariance=formed)
+        # The masses' ratio sets a step's damping, as it does for the linear fit.
+        log_ratio = p.log_mass - q.log_mass
+        gain, damping = self.gain(log_ratio, problem.step)
+        theirs = self._gaussian(x, p, variance, damping)
+        ours = self._gaussian(x, q, variance, damping)
         if problem.step is None:
-            ours, theirs = (self._gaussian(x, side, variance, 0.0) for side in (q, p))
-            log_ratio = _log_density(x, p, *theirs) - _log_density(x, q, *ours)
+            log_ratio = _log_density(x, p, theirs) - _log_density(x, q, ours)
             gain, _ = self.gain(log_ratio, None)
-        else:  # The masses' ratio sets the damping, as it does for the linear fit.
-            log_ratio = p.log_mass - q.log_mass
-            gain, damping = self.gain(log_ratio, problem.step)
-            ours, theirs = (self._gaussian(x, side, variance, damping) for side in (q, p))
-        return Field(gain * (theirs[0] - ours[0]), log_ratio, size)
+        size = harmonic_mean(p.effective_size, q.effective_size)
+        return Field(gain * (theirs.score - ours.score), log_ratio, size)
 
     def _gaussian(
         self, x: Tensor, side: LocalMoments, variance: Tensor, damping: Tensor | float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The score at x of one side's local Gaussian, whose covariance is (C + ridge) / shrinkage.
-
-        That is (C + prior · s²) / (1 + prior) + damping. Returns the score, ridge and shrinkage.
-        """
+    ) -> _Gaussian:
+        """One side's local Gaussian, with covariance (C + prior · s²) / (1 + prior) + damping."""
         prior = self.ridge * 5 * (x.shape[-1] + 2) / side.effective_size[..., None]
         ridge = (prior + least_ridge(x)) * variance + damping * (1 + prior)
-        return side.solve(side.mean - x, ridge) * (1 + prior), ridge, 1 + prior
+        return _Gaussian(side.solve(side.mean - x, ridge) * (1 + prior), ridge, 1 + prior)
 
 
-def _log_density(
-    x: Tensor, side: LocalMoments, score: Tensor, ridge: Tensor, shrinkage: Tensor
-) -> Tensor:
-    log_volume = side.log_determinant(ridge) - x.shape[-1] * shrinkage[..., 0].log()
-    return side.log_mass - (log_volume + ((side.mean - x) * score).sum(-1)) / 2
+def _log_density(x: Tensor, side: LocalMoments, fit: _Gaussian) -> Tensor:
+    log_volume = side.log_determinant(fit.ridge) - x.shape[-1] * fit.shrinkage[..., 0].log()
+    return side.log_mass - (log_volume + ((side.mean - x) * fit.score).sum(-1)) / 2
