@@ -1,9 +1,11 @@
 import scipy.linalg
 import torch
+from mps import mimicked_mps
 from reference import relative
 
 from flowlayers._base.affine import affine_map
 from flowlayers._base.samples import Cloud
+from flowlayers._base.whitening import principal_axes, whitening
 
 
 def moved(x, y):
@@ -35,3 +37,15 @@ def test_it_has_two_derivatives_where_eigenvalues_repeat():
     y = (torch.randn(30, 1) + 0.1 * torch.randn(30, 3)).double().requires_grad_()
     assert torch.autograd.gradcheck(moved, (x, y), fast_mode=True)
     assert torch.autograd.gradgradcheck(moved, (x, y), fast_mode=True)
+
+
+def test_nearly_dependent_columns_need_no_float64_on_the_device():
+    x, y = torch.randn(2, 200, 1) + 1e-3 * torch.randn(2, 200, 8)
+
+    def results(x, y):
+        cloud = Cloud(x[None])
+        return moved(x, y), whitening(cloud)(x[None]), principal_axes(x)[0]
+
+    with mimicked_mps() as device:
+        found = [part.cpu() for part in results(x.to(device), y.to(device))]
+    assert max(map(relative, found, results(x, y))) < 1e-2
