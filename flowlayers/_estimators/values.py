@@ -11,9 +11,10 @@ from flowlayers._base.groups import Group, class_sums, split
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud, Problem
 from flowlayers._base.subsets import pool
-from flowlayers._estimators.cross_validation import CrossValidation, HeldOut
+from flowlayers._estimators.cross_validation import CrossValidation
 from flowlayers._estimators.fitting import bandwidth_of, groups_of
 from flowlayers._estimators.from_samples import SampleEstimator
+from flowlayers._estimators.held_out import HeldOut, with_groups
 from flowlayers._ops.neighbours import mean_distance
 
 MISSING_CLASS = "missing class"  # the kind of the warning about a class that the particles lack
@@ -38,7 +39,7 @@ def divergence_bound(
     powers = constants(_POWERS if free else _POWERS[:1], bandwidth)[:, None]
     total = bandwidth.new_zeros(len(bandwidth), len(powers))
     for group in groups:
-        held_out = HeldOut(group, _HELD_OUT_ROWS)
+        held_out = HeldOut(with_groups(group.problem), _HELD_OUT_ROWS)
         p, q = held_out.target, held_out.particles
         low, high = (end[..., None] for end in _believable(divergence, p, q))
         at_p, at_q = (

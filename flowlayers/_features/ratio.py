@@ -116,7 +116,7 @@ def cross_fitted_bound(particles: Cloud, target: Cloud) -> Tensor:
     ours, theirs = (side._replace(points=white(side.points)) for side in (particles, target))
     estimator, bound = LocalLinear(), 0 * ours.points.sum((1, 2))
     for group in groups_of(estimator, Problem(ours, theirs, ours)):
-        held = HeldOut(group, _PROBES)
+        held = HeldOut(group.problem, _PROBES)
         bandwidth = torch.full_like(group.mass, _BANDWIDTHS[_FIRST] * ours.points.shape[2] ** 0.5)
         masses = torch.cat([held.target.masses(), -held.particles.masses()], 1)
         terms = at_best_gain(held.along_lines(estimator, bandwidth), masses)[0]
