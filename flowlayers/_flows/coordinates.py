@@ -106,6 +106,17 @@ class Coordinates:
         return ends.where(queries.masses().reshape(*ends.shape[:-1], 1) > 0, points)
 
 
+def problem_with_queries(problem: Problem) -> Problem:
+    """With its particles as its first queries, ahead of any query points."""
+    particles, _, queries = problem
+    if queries is particles:
+        return problem
+    both = pool(particles, queries)
+    if particles.labels is not None and queries.labels is not None:
+        both = both._replace(labels=torch.cat([particles.labels, queries.labels], 1))
+    return problem._replace(queries=both)
+
+
 def _problem(
     estimator: Estimator, samples: list[Samples], target: Any, ranks: Ranks, check: bool
 ) -> tuple[Problem, Tensor | None]:
@@ -115,12 +126,7 @@ def _problem(
         return Problem(particles, target, particles), None
 
     problem, log_p = problem_of(estimator, samples[0], target, *samples[1:], check=check)
-    if len(samples) > 1:
-        both = pool(problem.particles, problem.queries)
-        if problem.particles.labels is not None and problem.queries.labels is not None:
-            labels = torch.cat([problem.particles.labels, problem.queries.labels], 1)
-            both = both._replace(labels=labels)
-        problem = problem._replace(queries=both)
+    problem = problem_with_queries(problem)
     if estimator.takes_scores and ranks.size > 1:
         # Each rank's log-density may rest on its own mini-batch.
         totals = ranks.all_reduce(*(t for t in (problem.target.points, log_p) if t is not None))

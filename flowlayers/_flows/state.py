@@ -20,6 +20,7 @@ class State(NamedTuple):
     movement: float = 0.0  # the last step's length in bandwidths
     memory: Memory | None = None  # the scheme's
     drifting: bool = False  # whether the target is known to be on the move
+    stand_ins: Tensor | None = None  # what flows for the particles' outliers, and NaN elsewhere
     method_state: Any = None  # a named tuple, or None before the method's first step
 
 

@@ -19,13 +19,13 @@ def stored_plan(state: State) -> dict[str, Any]:
             method[name] = state.method_state._asdict()
     if "sample" in method and state.method_state.plan is not None:
         method["sample"]["plan"] = state.method_state.plan._asdict()
-    return {"method": method, "memory": state.memory}
+    return {"method": method, "memory": state.memory, "stand_ins": state.stand_ins}
 
 
 def with_plan(state: State, plan: Any, version: int) -> State:
     """`state` with what `stored_plan` gave, in any format version. Other keys are ignored."""
     plan = upgraded_plan(plan, version)
-    state = state._replace(method_state=None, memory=plan["memory"])
+    state = state._replace(method_state=None, memory=plan["memory"], stand_ins=plan["stand_ins"])
     for name, fields in plan["method"].items():
         if name == "sample" and fields["plan"] is not None:
             fields = fields | {"plan": Plan(**fields["plan"])}

@@ -29,7 +29,7 @@ def upgraded_plan(plan: Any, version: int) -> dict[str, Any]:
         method = dict(plan["own"])
         if "sample" in method:
             method["sample"] = _with_named_fields(method["sample"])
-        plan = {"method": method, "memory": plan["memory"]}
+        plan = {"method": method, "memory": plan["memory"], "stand_ins": None}
     return plan
 
 

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import running_shares
+from flowlayers._base.devices import readable, running_shares
 from flowlayers._base.samples import Cloud
+from flowlayers._base.subsets import picked, row_numbers
 from flowlayers._stats.equal_rows import first_copies
 
 _LEAST_PROPORTION = 0.02  # of the weight. A rarer value is treated like any other.
 _ROW_RATIO = 10  # typical rows' weight. Resampling and repeated records give fewer copies.
 _VALUE_RATIO = 2.5  # the same for one column: three rows, since two may agree by rounding
+_COPIES = 64  # of a heavy row, so that none of them weighs as much as a point mass
 
 
 class PointMasses(NamedTuple):
@@ -47,6 +49,24 @@ def point_masses(cloud: Cloud) -> PointMasses:
     heavy |= few & (weights >= _ROW_RATIO * _typical(masses))
     found = heavy & (weights >= _LEAST_PROPORTION)
     return PointMasses(found.gather(1, first), weights, first)
+
+
+def with_heavy_rows_repeated(cloud: Cloud) -> Cloud:
+    """The same distribution, where a single row that is a point mass has become many equal rows.
+
+    Standard errors and unbiased variances would take its weight for a sign of few rows. Weights
+    cost a host sync, and a traced call gets the sample as it is.
+    """
+    if cloud.weights is None or not readable(cloud.weights):
+        return cloud
+    heavy = cloud.weights >= (_ROW_RATIO * _typical(cloud.weights)).clamp_min(_LEAST_PROPORTION)
+    count = int(heavy.sum(1).max())
+    if not count:
+        return cloud
+    rows = heavy.float().topk(count).indices.repeat_interleave(_COPIES - 1, 1)
+    weights = cloud.weights.where(~heavy, cloud.weights / _COPIES)
+    weights = torch.cat([weights, (weights * heavy).gather(1, rows)], 1)
+    return picked(cloud, torch.cat([row_numbers(heavy), rows], 1))._replace(weights=weights)
 
 
 @torch.no_grad()

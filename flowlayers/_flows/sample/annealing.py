@@ -9,6 +9,7 @@ from flowlayers._base.samples import Cloud, Problem
 from flowlayers._base.subsets import subset
 from flowlayers._estimators.base import Estimator
 from flowlayers._estimators.fitting import classes_of
+from flowlayers._flows.sample.classes import moved_to
 from flowlayers._flows.sample.state import Plan
 from flowlayers._flows.sample.step import step_to_sample
 from flowlayers._ops.local import LocalMoments
@@ -71,13 +72,13 @@ def restore_moments(problem: Problem, change: Tensor, wanted: Tensor) -> Tensor:
     """
     if on_host(wanted) and not wanted.any():
         return change
-    moved = problem.particles._replace(points=problem.queries.points + change)
-    restored = affine_map(moved, problem.target, nearby=True)(moved.points) - problem.queries.points
+    restored = follow_target(moved_to(problem, problem.queries.points + change))
+    restored = restored - problem.queries.points
     return restored.where(wanted[:, None, None], change)
 
 
-def follow_drift(problem: Problem) -> Tensor:
-    """Where the queries keep up with a drifting target between checks."""
+def follow_target(problem: Problem) -> Tensor:
+    """The queries after the affine map onto a target whose moments are near the particles'."""
     return affine_map(problem.particles, problem.target, nearby=True)(problem.queries.points)
 
 

@@ -17,7 +17,8 @@ _BISECTIONS = 10
 @torch.no_grad()
 def radius_of(cloud: Cloud) -> Tensor:
     """One at which every row sees every other, (batch,)."""
-    radius = (cloud.points - cloud.mean()).norm(dim=-1).amax(-1)
+    distances = (cloud.points - cloud.mean()).norm(dim=-1)
+    radius = distances.where(cloud.masses() > 0, 0).amax(-1)
     return torch.where(radius > 0, radius, 1)
 
 

@@ -5,11 +5,13 @@ from torch import Tensor
 
 from flowlayers._base.devices import on_host
 from flowlayers._base.samples import Cloud, Problem
-from flowlayers._base.subsets import take
+from flowlayers._base.subsets import row_numbers, take
 from flowlayers._estimators.base import Estimator
-from flowlayers._estimators.survey import atoms_of, nearest_to
+from flowlayers._estimators.survey import distinct_rows, nearest_to, neighbour_of
+from flowlayers._flows.sample.classes import moved_to
 from flowlayers._flows.sample.state import Plan, SampleConstants
-from flowlayers._ops.neighbours import nearest
+
+_SEARCHED = 8  # nearest rows, among which the brake looks for one of another group
 
 
 def stop_before_copying(
@@ -28,15 +30,14 @@ def stop_before_copying(
     copying = bandwidth < constants.copying * plan.spacing
     if on_host(copying) and not copying.any():
         return change, copying
-    target, is_mass = atoms_of(problem.target)
+    queries = problem.queries.points
+    target, is_mass = distinct_rows(problem.target)
     if not estimator.subset:  # A subset is there to avoid all pairs.
-        brake = _brake(problem.queries.points, change, target, is_mass, constants.brake)
+        brake = _brake(queries, change, target, is_mass, constants.brake)
         change = change * brake.where(copying[:, None], 1)[..., None]
 
     before = nearest_to(target, problem.particles, is_mass)
-    after = nearest_to(
-        target, problem.particles._replace(points=problem.queries.points + change), is_mass
-    )
+    after = nearest_to(target, moved_to(problem, queries + change).particles, is_mass)
     least = constants.nearest * plan.spacing
     stops = copying & (after < least)
     part = _part(before, after, least).clamp_max(0.999)
@@ -46,13 +47,11 @@ def stop_before_copying(
 @torch.no_grad()
 def _brake(queries: Tensor, change: Tensor, target: Cloud, is_mass: Tensor, least: float) -> Tensor:
     """The part of its step that each query may take. Rows in the tails would be copied first."""
-    if target.points.shape[1] == 1:
-        return torch.ones_like(change[..., 0])
-    distances, rows = nearest(queries + change, target.points, 2, None, target.masses() == 0)
-    before = (queries - take(target.points, rows[..., 0])).norm(dim=-1)
-    after, second = distances.unbind(-1)
-    closes_in = (after < before) & ~is_mass.gather(1, rows[..., 0])
-    return _part(before, after, least * second).where(closes_in, 1)
+    groups = row_numbers(is_mass) if target.groups is None else target.groups
+    row, after, following = neighbour_of(queries + change, target, groups, _SEARCHED)
+    before = (queries - take(target.points, row)).norm(dim=-1)
+    closes_in = (after < before) & ~is_mass.gather(1, row)
+    return _part(before, after, least * following).where(closes_in, 1)
 
 
 def _part(before: Tensor, after: Tensor, least: Tensor) -> Tensor:

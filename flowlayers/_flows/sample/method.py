@@ -18,13 +18,12 @@ from torch import Tensor
 
 from flowlayers._base.classes import ClassBatch, geometric_mean
 from flowlayers._base.ranks import Ranks
-from flowlayers._base.samples import Cloud, Problem, Samples, check_cloud
+from flowlayers._base.samples import Cloud, Problem, Samples, check_problem
 from flowlayers._base.subsets import pool
-from flowlayers._base.wild import mention_wild
-from flowlayers._flows.coordinates import Coordinates
+from flowlayers._flows.coordinates import Coordinates, problem_with_queries
 from flowlayers._flows.method import Method, agreed
 from flowlayers._flows.sample.annealing import (
-    follow_drift,
+    follow_target,
     proximal_step,
     restore_moments,
     sinkhorn_update,
@@ -34,15 +33,18 @@ from flowlayers._flows.sample.classes import (
     by_row,
     ends_by_row,
     moved_to,
+    outlier_stand_ins,
     separate_classes,
     standardise,
 )
 from flowlayers._flows.sample.copying import stop_before_copying
-from flowlayers._flows.sample.rounding import onto_common_values, onto_point_masses
+from flowlayers._flows.sample.rounding import round_off
 from flowlayers._flows.sample.start import affine_start, parting_noise
 from flowlayers._flows.sample.state import Matching, Plan, SampleConstants, plan_by_row, plan_of
 from flowlayers._flows.sample.verdict import described, measured, worst
 from flowlayers._flows.state import Info, Schedule, State, first_progress, particle_mean
+from flowlayers._stats.duplicates import find_groups
+from flowlayers._stats.scales import standardised
 
 
 class LocalStep(NamedTuple):
@@ -66,11 +68,23 @@ class MatchSample(Method):
 
     def init(self, particles: Samples, target: Any, steps: int | None) -> tuple[State, Any]:
         state, target = super().init(particles, target, steps)
-        if isinstance(target, Cloud):
-            outcome = "They set the column's unit, so the flow cannot match its other cells."
-            mention_wild("particles", check_cloud("particles", particles), outcome, target)
-            mention_wild("target", target, outcome)
+        if isinstance(target, Cloud) and target.groups is None:  # Each step would search again.
+            target = target._replace(groups=find_groups(standardised(target)[1][0]))
         return state, target
+
+    def step(self, state: State, target: Any) -> tuple[State, Info]:
+        """An outlier among the particles' entries stays as it is, while a stand-in flows for it."""
+        if state.steps == 0:
+            state = state._replace(stand_ins=self._stand_ins(state))
+        if state.stand_ins is None:
+            return super().step(state, target)
+        given = self.points_of(state)
+        ordinary = state.stand_ins.isnan()
+        state, info = super().step(self._filled(state), target)
+        moved = self.points_of(state)
+        state = state._replace(stand_ins=moved.masked_fill(ordinary, torch.nan))
+        info = info._replace(displacement=info.displacement * ordinary)
+        return self.with_points(state, moved.where(ordinary, given)), info
 
     def jump(self, state: State, problem: Problem, ranks: Ranks) -> tuple[State, Tensor | None]:
         """Every phase but the annealing."""
@@ -104,7 +118,8 @@ class MatchSample(Method):
             points, plan = affine_start(
                 local, batch.take(noise), plan, constants, onto_rows=self.options.onto_rows
             )
-            end = onto_common_values(batch.problem, scales.restore(points), ~plan.active)
+            end = scales.restore(points)
+            end = round_off(batch.problem, end, scales, ~plan.active, plan.spacing == 0)
             started.append(moved_to(local, scales.standardise(end)))
             plans.append(plan)
             ends.append(end)
@@ -192,28 +207,28 @@ class MatchSample(Method):
 
         # Stop the classes that come too near the target's rows.
         was_active = plan.active
+        stops = torch.zeros_like(was_active)
+        stopped = False
         if state.method_state.may_copy and not onto_rows:
             change, stops = stop_before_copying(
                 estimator, local, change, bandwidth, plan, constants
             )
             plan = plan._replace(active=was_active & ~stops)
+            stopped = bool(agreed(ranks, (was_active & stops).any())[0])
         change = change * was_active[:, None, None]
 
-        # The last step of a class also lands on the values that no kernel can resolve.
-        may_end = state.method_state.may_copy or state.progress == 1
-        ending = was_active & (~plan.active | (state.progress == 1))
-        if may_end:
-            change = onto_point_masses(local, change, ending)
         if state.drifting:  # A class that is done must not be left behind.
-            change = change.where(
-                was_active[:, None, None], follow_drift(local) - local.queries.points
-            )
+            following = follow_target(local) - local.queries.points
+            change = change.where(was_active[:, None, None], following)
         square_length = change.detach().square().sum(-1) / bandwidth[:, None].square()
         change = change * scales.scale
-        if may_end:
-            change = onto_common_values(
-                batch.problem, change, ending, start=batch.problem.queries.points
-            )
+
+        # The last step of a class also lands on the values that the target repeats.
+        if state.progress == 1 or stopped:
+            ending = was_active & (stops | (state.progress == 1))
+            queries = batch.problem.queries.points
+            ends = round_off(batch.problem, queries + change, scales, ending, plan.spacing == 0)
+            change = (ends - queries).where(ending[:, None, None], change)
         return LocalStep(change, size, square_length, bandwidth, plan)
 
     def judge(self, matching: Matching, problem: Problem, ranks: Ranks) -> Matching:
@@ -239,7 +254,7 @@ class MatchSample(Method):
             return {}
         if matching.phase in ("anneal", "judge"):
             with self.options.ranks.guarded(state.particles.points.device) as ranks:
-                problem = self.coordinates(state, target, ranks).problem
+                problem = self.coordinates(self._filled(state), target, ranks).problem
                 matching = self.judge(matching, problem, ranks)
         return described(matching.discrepancy, matching.nearness, way_out, self.constants)
 
@@ -258,6 +273,24 @@ class MatchSample(Method):
             return state
         return state._replace(method_state=matching._replace(phase="check"))
 
+    def _stand_ins(self, state: State) -> Tensor | None:
+        """For rows that are vectors. A feature map's images are taken as they are."""
+        if self.options.space is not None and state.particles.points.ndim != 2:
+            return None
+        problem = problem_with_queries(
+            check_problem(state.particles, state.particles, state.queries)
+        )
+        stand_ins = outlier_stand_ins(problem)
+        return None if stand_ins is None else stand_ins.view_as(self.points_of(state))
+
+    def _filled(self, state: State) -> State:
+        """The state with its stand-ins in the place of outliers."""
+        if state.stand_ins is None:
+            return state
+        points = self.points_of(state)
+        stand_ins = state.stand_ins.to(points)
+        return self.with_points(state, points.where(stand_ins.isnan(), stand_ins))
+
     def _with_bandwidths(self, problem: Problem, plan: Plan) -> Plan:
         """From one that spans both samples, down to one at which a target row sees few others."""
         start = radius_of(pool(problem.particles, problem.target))
@@ -271,5 +304,5 @@ def _following(problem: Problem) -> Tensor:
     ends = []
     for batch in batches:
         local, scales = standardise(batch.problem)
-        ends.append(scales.restore(follow_drift(local)))
+        ends.append(scales.restore(follow_target(local)))
     return ends_by_row(batches, ends, problem.queries.points)

@@ -7,12 +7,14 @@ from flowlayers._base.affine import affine_map
 from flowlayers._base.devices import noise_like, on_host
 from flowlayers._base.samples import Cloud, Problem
 from flowlayers._base.subsets import pool, row_numbers, subset, take
-from flowlayers._estimators.survey import Survey, survey
+from flowlayers._estimators.survey import Survey, survey, without_duplicates
 from flowlayers._estimators.two_sample import discrepancy, size_of
 from flowlayers._flows.method import JITTER
+from flowlayers._flows.sample.classes import at_queries, moved_to
 from flowlayers._flows.sample.rounding import proportion_of_flags
 from flowlayers._flows.sample.state import Plan, SampleConstants
 from flowlayers._stats.clusters import clusters_of
+from flowlayers._stats.duplicates import find_groups
 from flowlayers._stats.equal_rows import repeats
 
 _LANDMARKS = 256
@@ -23,28 +25,37 @@ _PRIOR = 3.0  # rows added to each side of a cluster, so that a stray row gets n
 def affine_start(
     problem: Problem, noise: Tensor, plan: Plan, constants: SampleConstants, *, onto_rows: bool
 ) -> tuple[Tensor, Plan]:
-    """A standardised problem's particles after the affine map, and a plan for what is left."""
+    """A standardised problem's queries after the affine map, and a plan for what is left."""
     before = problem.particles
-    parted = _parted(before, problem.target, noise)
-    moved = before._replace(points=affine_map(parted, problem.target)(parted.points))
-    target = survey(problem.target, moved)
+    parted = moved_to(problem, problem.queries.points + _parting(problem, noise))
+    gaussian_map = affine_map(parted.particles, problem.target)
+    moved = moved_to(problem, gaussian_map(parted.queries.points))
+    target = survey(problem.target, moved.particles)
     plan = _fresh_plan(plan, target, constants, onto_rows)
     if onto_rows:
-        return moved.points, plan._replace(active=torch.ones_like(plan.active))
+        return moved.queries.points, plan._replace(active=torch.ones_like(plan.active))
 
-    weights = cluster_weights(moved, target.rows).where(~plan.active[:, None], 1)
-    points = affine_map(parted.reweighed(weights), problem.target)(parted.points)
-    score = discrepancy(moved._replace(points=points).reweighed(weights), target)
-    limit = (size_of(before, target.rows) / 20).log().clamp(0, constants.apart)
+    # Duplicates are each other's neighbours, which must not pass for a difference between samples.
+    groups = find_groups(before._replace(points=gaussian_map(before.points).detach()))
+
+    def score_of(particles: Cloud) -> Tensor:
+        return discrepancy(without_duplicates(particles, groups, target.spacing), target)
+
+    distinct = without_duplicates(moved.particles, groups, target.spacing)
+    weights = cluster_weights(distinct, target.rows).where(~plan.active[:, None], 1)
+    points = affine_map(parted.particles.reweighed(weights), problem.target)(parted.queries.points)
+    after = moved_to(problem, points).particles
+    score = score_of(after.reweighed(weights))
+    limit = (size_of(distinct, target.rows) / 20).log().clamp(0, constants.apart)
     limit = torch.where(plan.discrepancy > 0, limit.maximum(plan.discrepancy + 2), limit)
 
     # The map displaces modes whose proportions differ by chance. Stay, if that fits better.
-    square = before.average((points - before.points).square()).mean((1, 2))
+    square = before.average((after.points - before.points).square()).mean((1, 2))
     doubtful = (square < constants.slight**2) & (score > 0) & ~plan.active
     if not on_host(doubtful) or doubtful.any():
-        earlier = discrepancy(before, target)
+        earlier = score_of(before)
         stays = doubtful & (earlier < limit) & (score > earlier + 1)
-        points = before.points.where(stays[:, None, None], points)
+        points = problem.queries.points.where(stays[:, None, None], points)
         score = earlier.where(stays, score)
     return points, plan._replace(log_weights=weights.log(), active=plan.active | (score > limit))
 
@@ -82,12 +93,11 @@ def cluster_weights(particles: Cloud, target: Cloud) -> Tensor:
     return torch.where(by_chance, (1 + excess) / (1 - excess), 1)
 
 
-def _parted(particles: Cloud, target: Cloud, noise: Tensor) -> Cloud:
-    """With `noise` in repeated rows and in constant columns, which no map could spread."""
-    std = particles.variance().detach().sqrt()
-    stuck = repeats(particles)[..., None] | (std == 0)
-    std = std.where(std > 0, target.variance().detach().sqrt())
-    return particles._replace(points=particles.points + noise * stuck * std)
+def _parting(problem: Problem, noise: Tensor) -> Tensor:
+    """The `noise` in repeated particles and in constant columns, which no map could spread."""
+    std = problem.particles.variance().detach().sqrt()
+    stuck = at_queries(problem, repeats(problem.particles))[..., None] | (std == 0)
+    return noise * stuck * std.where(std > 0, problem.target.variance().detach().sqrt())
 
 
 def _fresh_plan(plan: Plan, target: Survey, constants: SampleConstants, onto_rows: bool) -> Plan:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.classes import ClassBatch
-from flowlayers._flows.sample.classes import by_row
+from flowlayers._flows.sample.classes import at_queries, by_row
 from flowlayers._flows.state import Schedule, particle_mean
 
 
@@ -15,8 +15,8 @@ from flowlayers._flows.state import Schedule, particle_mean
 class SampleConstants:
     """`benchmarks/flows/ablation.py` switches off each rule by its constant.
 
-    Lengths are in the target's standard deviations (sd), or in its spacing: the median distance
-    from one of its rows to the nearest other.
+    Lengths are in the target's column scales (sd), or in its spacing: the median distance from
+    one of its rows to the nearest of another group.
     """
 
     # A check:
@@ -47,7 +47,7 @@ class SampleConstants:
 class Plan(NamedTuple):
     """What the flow knows of each class. All zeros stand for a class of which it knows nothing.
 
-    In a `ClassBatch` of k rows, the first three are (entries, k) and the rest (entries,). Between
+    For a `ClassBatch` the first three are (entries, particles), and the rest (entries,). Between
     steps all are written out by row, (batch, rows), since the target's next rows may have
     other classes, which are batched in another way.
     """
@@ -81,10 +81,13 @@ def plan_of(batch: ClassBatch, stored: Plan | None) -> Plan:
     particles = batch.problem.particles
     fields = {}
     for name in Plan._fields:
-        values = torch.zeros_like(particles.points[..., 0])
+        values = torch.zeros_like(batch.problem.queries.points[..., 0])
         if stored is not None:
             values = batch.take(getattr(stored, name).to(values)[..., None])[..., 0]
-        fields[name] = values if name in _ROW_FIELDS else particle_mean(particles, values)
+        if name in _ROW_FIELDS:
+            fields[name] = values[:, : particles.points.shape[1]]
+        else:
+            fields[name] = particle_mean(particles, values)
     fields["active"] = fields["active"] > 0.5
     return Plan(**fields)
 
@@ -95,9 +98,10 @@ def plan_by_row(batches: list[ClassBatch], plans: list[Plan], queries: Tensor) -
     for name in Plan._fields:
         parts = []
         for batch, plan in zip(batches, plans, strict=True):
-            entries, k, _ = batch.problem.queries.points.shape
             values = getattr(plan, name).to(queries.dtype)
-            parts.append(values.reshape(entries, -1, 1).expand(entries, k, 1))
+            if name not in _ROW_FIELDS:
+                values = values[:, None].expand(batch.problem.particles.points.shape[:2])
+            parts.append(at_queries(batch.problem, values)[..., None])
         fields[name] = by_row(batches, parts, queries[..., :1])[..., 0].contiguous()
     fields["active"] = fields["active"] > 0.5
     return Plan(**fields)

@@ -8,7 +8,7 @@ from torch import Tensor
 from flowlayers._base.classes import ClassBatch
 from flowlayers._base.samples import Problem
 from flowlayers._base.subsets import pool
-from flowlayers._estimators.survey import atoms_of, nearest_to, survey
+from flowlayers._estimators.survey import distinct_rows, nearest_to, survey
 from flowlayers._estimators.two_sample import discrepancy
 from flowlayers._flows.sample.bandwidths import narrowest_of, radius_of
 from flowlayers._flows.sample.classes import separate_classes, standardise
@@ -28,7 +28,7 @@ def measured(
     """Copies count only in classes whose `spacing` is wide for the bandwidth at the `end`."""
     problem, _ = standardise(batch.problem)
     present = batch.mass > 0
-    distinct, is_mass = atoms_of(problem.target)
+    distinct, is_mass = distinct_rows(problem.target)
     may_copy = (constants.copying * spacing > end) & present
     nearness = (nearest_to(distinct, problem.particles, is_mass) / spacing).where(may_copy, 1)
     score = discrepancy(problem.particles, survey(problem.target, problem.particles))
