@@ -1,11 +1,15 @@
 """The coordinates that a step is taken in: features, and those in which a support has no edge."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from flowlayers._base.densities import is_density
+from flowlayers._base.devices import readable
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem, Samples, as_cloud, check_cloud
 from flowlayers._base.subsets import pool
@@ -58,6 +62,7 @@ class Coordinates:
 
     Attributes:
         problem: its queries are the particles, followed by any query points.
+        target: as the user gave it, but a density is one of these coordinates.
         log_p: at the particles, if the target is a density that gives it.
     """
 
@@ -79,11 +84,15 @@ class Coordinates:
             self._transforms.append(features)
             samples = features.samples
             target = features.target
-        if unconstrained and (support := support_of(target)) is not None:
-            free = Unconstrained(support, samples)
+        self._given_target = target
+        self._width = samples[0].points.shape[-1]
+        self._support = support_of(target) if unconstrained else None
+        if self._support is not None:
+            free = Unconstrained(self._support, samples)
             self._transforms.append(free)
             samples = free.samples
             target = free.target
+        self.target = target
         self._batched = samples[0].points.ndim == 3
         self.problem, self.log_p = _problem(estimator, samples, target, ranks, check)
 
@@ -96,6 +105,24 @@ class Coordinates:
             change = transform.pull_back(change, damped=damped)
         return change
 
+    def draws(self, count: int) -> Tensor | None:
+        """So many rows of a target that is a Distribution, or None if it cannot be sampled.
+
+        They follow from a fixed seed, and leave the global generators as they were.
+        """
+        target = self._given_target
+        points = self.problem.particles.points
+        if not isinstance(target, Distribution) or not readable(points):
+            return None
+        one_row = target.batch_shape + target.event_shape == (self._width,)
+        try:
+            with _seeded(points.device):
+                rows = target.sample((count,) if one_row else (count, self._width))
+        except NotImplementedError:
+            return None
+        rows = rows.reshape(count, self._width).to(points)
+        return rows if self._support is None else self._support.free(Samples(rows))
+
     def place(self, points: Tensor, ends: Tensor) -> Tensor:
         """The user's rows, now `points`, once the problem's queries are at `ends`."""
         queries = self.problem.queries
@@ -104,6 +131,18 @@ class Coordinates:
         # Adding a difference would lose the digits of a target far smaller than the particles.
         ends = self.pull_back(ends, damped=True).to(points.dtype)
         return ends.where(queries.masses().reshape(*ends.shape[:-1], 1) > 0, points)
+
+
+@contextmanager
+def _seeded(device: torch.device) -> Iterator[None]:
+    """A Distribution takes no generator, so the global ones are seeded and then put back."""
+    accelerators = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(accelerators, device_type=device.type if accelerators else "cuda"):
+        torch.default_generator.manual_seed(0)
+        if accelerators:
+            seeded = torch.Generator(device).manual_seed(0)
+            torch.get_device_module(device).set_rng_state(seeded.get_state(), device)
+        yield
 
 
 def problem_with_queries(problem: Problem) -> Problem:

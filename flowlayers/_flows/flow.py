@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import count
-from flowlayers._base.devices import result_dtype, working_dtype
+from flowlayers._base.devices import readable, result_dtype
 from flowlayers._base.notices import once, warn
 from flowlayers._base.progress import steps_of
-from flowlayers._base.samples import NotFinite, Samples, all_finite, as_samples
+from flowlayers._base.samples import NotFinite, Samples, all_finite, as_samples, row_dtype
 from flowlayers._flows.choice import method_for
 from flowlayers._flows.options import Options, check_step_size
-from flowlayers._flows.schemes import Optimiser, Scheme
+from flowlayers._flows.schemes import NAMED_SCHEMES, Optimiser, Scheme
 from flowlayers._flows.state import Info, State
 
 _FIXED_STEPS = 100  # for a flow that does not anneal
@@ -59,9 +59,10 @@ def flow(
     With the bandwidth "auto", the flow needs no tuning in any units. Towards a sample, it starts
     with the affine map that matches the mean and the covariance. If the samples can still be told
     apart, it lowers the bandwidth from wide to narrow, and stops before the particles copy target
-    rows. It warns if it ends short of the target. With any other bandwidth, "euler" or an
-    optimizer it is the paper's method, in the data's units. No gradient passes; `FlowLayer` is the
-    differentiable form.
+    rows. It warns if it ends short of the target. Large samples take their steps at landmarks, in
+    linear time. A flow to a log-density ends with Metropolis steps if those show it to be biased.
+    With any other bandwidth, "euler" or an optimizer it is the paper's method, in the data's
+    units. No gradient passes; `FlowLayer` is the differentiable form.
 
     Args:
         particles: (n, d), (batch, n, d), or `Samples`.
@@ -87,51 +88,59 @@ def flow(
     """
     start = as_samples("particles", particles)
     step_size = check_step_size(step_size)
-    points = start.points.detach().to(working_dtype(start.points), copy=True)
+    points = start.points.detach().to(row_dtype(start.points), copy=True)
     if optimizer is not None:
-        if scheme not in ("proximal", "euler"):
-            warn("scheme", "An optimizer takes the steps, so scheme is ignored. Pass one of them.")
-        scheme, step_size = Optimiser(optimizer, points, step_size), 1.0
+        if not (isinstance(scheme, str) and scheme in NAMED_SCHEMES):
+            raise ValueError(
+                f"An optimizer takes the steps in place of a scheme, but scheme is {scheme!r}. "
+                "Pass only one of them."
+            )
+        scheme = Optimiser(optimizer, points, step_size)
+        step_size = 1.0
     options = Options.of(estimator, step_size, scheme, onto_rows, plain=optimizer is not None)
-    method, to_the_end = method_for(options, target), steps is None
-    if steps is None and options.plain:
-        steps = _FIXED_STEPS
-    left = None if steps is None else count("steps", steps, least=0)
+    method = method_for(options, target)
+    left = None
+    if steps is not None:
+        left = count("steps", steps, least=0)
+    elif options.plain:
+        left = _FIXED_STEPS
     refits = options.space is not None and options.space.refit_every is not None
     fewest = _FIXED_STEPS if refits else 0  # The next map may show what this one does not.
 
     with once(set()):
         state, target = method.init(start.with_points(points), target, left)
-        for _ in steps_of(itertools.count() if left is None else range(left), "flow", progress):
+        steered = False  # whether the hook has changed the particles
+        for _ in steps_of(range(left) if left is not None else itertools.count(), "flow", progress):
             previous = state.particles.points
-            state, info = method.step(method.refitted(state, target), target)
-            state = hooked(state, info, previous, hook)
-            if (
-                left is None
-                and state.steps >= fewest
-                and (method.finished(state) or state.steps >= _MOST_STEPS)
-            ):
+            stepped, info = method.step(method.refitted(state, target), target)
+            state = hooked(stepped, info, previous, hook)
+            steered |= state is not stepped
+            ended = method.finished(state) or state.steps >= _MOST_STEPS
+            if left is None and state.steps >= fewest and ended:
                 break
-        state = state._replace(left=None) if to_the_end else state
-        for cause, message in method.verdict(
-            state, target, "" if to_the_end else "Take more steps."
-        ).items():
+        if not steered:
+            state = method.corrected(state, target)
+
+        way_out = "Take more steps."
+        if steps is None:
+            state = state._replace(left=None)
+            way_out = ""
+        for cause, message in method.verdict(state, target, way_out).items():
             warn(cause, message)
     return state.particles.points.to(result_dtype(start.points))
 
 
 def hooked(state: State, info: Info, previous: Tensor, hook: Hook | None) -> State:
-    """The state after a step from `previous`, once the hook has had its say."""
+    """The state after a step from `previous`, once the hook has run; itself if nothing changed."""
     if hook is None:
         return state
     moved = state.particles.points
     finite = moved.isfinite()
-    result = hook(
-        FlowStep(
-            state.steps - 1, moved, previous, info.bandwidth.mean(), info.effective_size.mean()
-        )
-    )
-    result = moved if result is None else result
+    before = moved.clone()  # A hook may also change the points in place.
+    sizes = info.effective_size
+    result = hook(FlowStep(state.steps - 1, moved, previous, info.bandwidth.mean(), sizes.mean()))
+    if result is None:
+        result = moved
     if not isinstance(result, Tensor) or result.shape != moved.shape:
         got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result)
         raise TypeError(
@@ -139,4 +148,6 @@ def hooked(state: State, info: Info, previous: Tensor, hook: Hook | None) -> Sta
         )
     if not all_finite(torch.where(finite, result, 0)):
         raise NotFinite("hook returned points with NaN or infinity. Return finite ones, or None.")
+    if readable(result) and torch.equal(result.where(finite, 0), before.where(finite, 0)):
+        return state
     return state._replace(particles=state.particles.with_points(result.detach().to(moved.dtype)))

@@ -10,7 +10,7 @@ from torch import Tensor
 from flowlayers._base.devices import exact, noise_like, readable
 from flowlayers._base.placement import placed
 from flowlayers._base.ranks import Ranks
-from flowlayers._base.samples import Cloud, Problem, Samples, check_problem
+from flowlayers._base.samples import Cloud, Samples, check_problem
 from flowlayers._base.syncs import checksum, read_scalars
 from flowlayers._estimators.base import Estimator, require_finite_result
 from flowlayers._features.space import refit
@@ -54,7 +54,7 @@ class Method(ABC):
             points = start = self.points_of(state)
 
             # Make any move that follows no field, such as the default flow's affine start.
-            state, ends = self.jump(state, coordinates.problem, ranks)
+            state, ends = self.jump(state, coordinates, ranks)
             if ends is not None:
                 points = coordinates.place(points, ends)
 
@@ -63,7 +63,7 @@ class Method(ABC):
             returned = self.options.scheme.move(points, push, state.memory or {})
             change, memory = checked_move(self.options.scheme, returned, points, push.calls)
             if self.options.space is None and (support := support_of(target)) is not None:
-                change = support.kept(points, change, expected=self.unconstrained)
+                change = support.kept(points, change, strict=not self.unconstrained)
             points = points + change.to(points.dtype)
 
             # The field's first evaluation, at the start of the move, speaks for the whole step.
@@ -99,7 +99,9 @@ class Method(ABC):
     def verdict(self, state: State, target: Any, way_out: str) -> dict[str, str]:
         """What is wrong with a flow that ends here, by cause. `way_out` tells how to go on."""
 
-    def jump(self, state: State, problem: Problem, ranks: Ranks) -> tuple[State, Tensor | None]:
+    def jump(
+        self, state: State, coordinates: Coordinates, ranks: Ranks
+    ) -> tuple[State, Tensor | None]:
         """Where the problem's queries go before the scheme's move; None if they stay."""
         return state, None
 
@@ -110,6 +112,10 @@ class Method(ABC):
     def finished(self, state: State) -> bool:
         """Whether a flow with an open number of steps may end here."""
         return state.progress == 1
+
+    def corrected(self, state: State, target: Any) -> State:
+        """After the last step of `fl.flow`, whose target is known to stand still."""
+        return state
 
     def replanned(self, state: State, afresh: bool) -> State:
         """For a target that has more rows now; or `afresh`, for other features."""

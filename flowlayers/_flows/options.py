@@ -29,6 +29,7 @@ class Options:
     onto_rows: bool = False
     deadline: bool = False  # whether the steps that are left only bound the default flow's pace
     ranks: Ranks = ALONE  # that split the queries among them, and all hold the same samples
+    in_layer: bool = False  # whether gradients pass through the steps
 
     @staticmethod
     def of(
@@ -40,6 +41,7 @@ class Options:
         plain: bool = False,
         deadline: bool = False,
         ranks: Ranks = ALONE,
+        in_layer: bool = False,
     ) -> "Options":
         """From the arguments of `fl.flow`. A bandwidth or the word "euler" asks for the paper's."""
         space, fitter = unwrap(estimator)
@@ -50,7 +52,7 @@ class Options:
                 "'euler' or an optimizer asks for, lands on the rows if its bandwidth is narrow."
             )
         return Options(
-            space, fitter, step_size, as_scheme(scheme), plain, onto_rows, deadline, ranks
+            space, fitter, step_size, as_scheme(scheme), plain, onto_rows, deadline, ranks, in_layer
         )
 
     @property

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from flowlayers._base.classes import ClassBatch, geometric_mean, split_classes
 from flowlayers._base.devices import readable
-from flowlayers._base.notices import warn
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem
 from flowlayers._base.subsets import pool
@@ -22,6 +21,7 @@ from flowlayers._flows.sample.state import SampleConstants
 from flowlayers._flows.sample.step import step_to_sample
 from flowlayers._flows.sample.verdict import verdict_on
 from flowlayers._flows.state import Info, Schedule, State
+from flowlayers._stats.outliers import without_outliers
 
 _FEW_ROWS = 64  # What moves fits on fewer rows is noise, and to wait for that copies rows.
 
@@ -48,19 +48,19 @@ class Plain(Method):
         if not is_auto(estimator):
             batches = classes_of(estimator, problem, state.steps)
             bandwidth = bandwidth_of(estimator, problem, batches, state.progress)
-            if state.steps == 0:
-                _warn_if_collapsed(problem.particles)
-            return state, self._step(problem, batches, bandwidth, ranks, damped=damped)
-
-        if estimator.takes_scores:
+            info = self._step(problem, batches, bandwidth, ranks, damped=damped)
+            scale = bandwidth[:, None, None]
+        elif estimator.takes_scores:
             batches = classes_of(estimator, problem, state.steps)
             bandwidth = annealed_bandwidth(estimator, problem, batches, state.progress)
             info = self._step(problem, batches, bandwidth, ranks, damped=damped)
             scale = problem.particles.units()
         else:
+            if problem.target.labels is None:  # One class's rows may be outliers to another's.
+                problem = problem._replace(target=without_outliers(problem.target))
             state, info = self._annealed_step(state, problem, ranks, damped=damped)
             scale = problem.target.variance().sqrt()
-        if state.steps == 0:
+        if state.steps == 0 and (is_auto(estimator) or _is_collapsed(problem.particles)):
             noise = jitter(problem.particles, scale, info.displacement.shape[1])
             info = info._replace(displacement=info.displacement + noise)
         return state, info
@@ -117,12 +117,8 @@ def _annealing(problem: Problem) -> Annealing:
     return Annealing(start, geometric_mean(batches, ends, start).minimum(start))
 
 
-def _warn_if_collapsed(particles: Cloud) -> None:
+def _is_collapsed(particles: Cloud) -> bool:
+    """Whether some problem's particles all coincide, so that they would get one velocity."""
     several = (particles.masses() > 0).sum(-1) > 1
     collapsed = several & (particles.variance() == 0).all(-1)[:, 0]
-    if readable(collapsed) and collapsed.any():
-        warn(
-            "collapsed",
-            "All particles coincide, so they get one velocity and cannot spread. Add a little "
-            "noise to them, or leave the bandwidth at 'auto', which does.",
-        )
+    return readable(collapsed) and bool(collapsed.any())

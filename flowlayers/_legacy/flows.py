@@ -35,6 +35,7 @@ def upgraded_plan(plan: Any, version: int) -> dict[str, Any]:
 
 def upgraded_options(stored: dict[str, Any], named_schemes: dict[str, Any]) -> dict[str, Any]:
     """The fields of `Options`. A flow of format 1 or 2 stays with the method that it had."""
+    stored = {"in_layer": False} | stored
     if "shared" not in stored:
         return stored
     scheme = stored.get("scheme") or ("proximal" if stored["proximal"] else "euler")
@@ -54,6 +55,8 @@ def upgraded_options(stored: dict[str, Any], named_schemes: dict[str, Any]) -> d
 
 def upgraded_layer(stored: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a `FlowLayer`."""
+    if "target" not in stored["_parameters"] | stored["_modules"]:
+        stored = {"target": None} | stored
     return {"onto_rows": False} | stored
 
 

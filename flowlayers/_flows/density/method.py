@@ -5,17 +5,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from flowlayers._base.classes import split_classes
+from flowlayers._base.devices import exact, readable
 from flowlayers._base.ranks import Ranks
-from flowlayers._base.samples import Cloud, Problem
-from flowlayers._base.subsets import take
+from flowlayers._base.samples import Cloud, Problem, Samples
+from flowlayers._base.subsets import subset, take
 from flowlayers._base.whitening import whitening
 from flowlayers._estimators.fitting import classes_of
 from flowlayers._flows.coordinates import Coordinates
+from flowlayers._flows.density.metropolis import best_sample, metropolis_draws
 from flowlayers._flows.density.step import annealed_bandwidth, step_to_density
 from flowlayers._flows.method import Method, jitter
+from flowlayers._flows.options import Options
+from flowlayers._flows.sample.classes import ends_by_row
+from flowlayers._flows.sample.method import MatchSample
 from flowlayers._flows.state import Info, Schedule, State, particle_mean
 
 _WHOLE_RUN = 50  # Nobody expects fewer steps than this to arrive.
+_DRAWS = 1024  # of a Distribution at least, so that a mode of 1% shows
 _COOLING = 0.3  # Steps shorten over this last part, to average out a mini-batch's noise.
 _CREEP = 0.01  # bandwidths are taken off each step of a long flow, in full from step 250
 _REVERSAL = -0.8  # The cosine between two steps that halves the next; noise gives −0.5.
@@ -46,6 +53,25 @@ class MatchDensity(Method):
         """Its last steps are too short to follow a target that changes, so they come last."""
         return Schedule(deadline_until=(1 - _COOLING) * self.options.deadline)
 
+    def jump(
+        self, state: State, coordinates: Coordinates, ranks: Ranks
+    ) -> tuple[State, Tensor | None]:
+        """A flow to a Distribution starts on its draws, which show where its modes are.
+
+        A layer does not, since its few steps are to follow the particles and pass gradients.
+        """
+        problem = coordinates.problem
+        if state.steps or self.options.in_layer or self.options.step_size is not None:
+            return state, None
+        count = max(problem.particles.points.shape[1], _DRAWS)
+        draws = coordinates.draws(8 * count)
+        if draws is None:
+            return state, None
+        draws = subset(Cloud(draws[None]), count)[0].points  # more even than fewer draws would be
+        batches = split_classes(problem)
+        ends = [_flowed_onto(draws, batch.problem.particles) for batch in batches]
+        return state, ends_by_row(batches, ends, problem.queries.points)
+
     def field_step(
         self, state: State, coordinates: Coordinates, ranks: Ranks, *, damped: bool
     ) -> tuple[State, Info]:
@@ -66,6 +92,24 @@ class MatchDensity(Method):
         if state.progress == 1 and state.steps >= _WHOLE_RUN:
             oscillation = oscillation._replace(unsettled=is_unsettled(particles, scores.points))
         return state._replace(method_state=oscillation), info._replace(displacement=change)
+
+    def corrected(self, state: State, target: Any) -> State:
+        """End on Metropolis steps, in the problems where those show that the flow is biased."""
+        if state.steps < _WHOLE_RUN or self.options.step_size is not None:
+            return state
+        with exact(state.particles.points.device):
+            coordinates = self.coordinates(state, target, self.options.ranks)
+            if coordinates.log_p is None or not readable(coordinates.log_p):
+                return state
+            particles = coordinates.problem.particles
+            ends = particles.points.clone()
+            for points, masses in zip(ends, particles.masses(), strict=True):
+                present = masses > 0
+                draws = metropolis_draws(coordinates.target, points[present])
+                flowed = Cloud(points[None, present], masses[None, present])
+                if draws and (better := best_sample(flowed, draws)) is not None:
+                    points[present] = better
+            return self.with_points(state, coordinates.place(state.particles.points, ends))
 
     def verdict(self, state: State, target: Any, way_out: str) -> dict[str, str]:
         if not getattr(state.method_state, "unsettled", None):
@@ -94,6 +138,16 @@ class MatchDensity(Method):
         )
         info = Info.of(step.velocity, step.effective_size, bandwidth, particles)
         return info, white.restored(step.velocity)
+
+
+def _flowed_onto(draws: Tensor, particles: Cloud) -> Tensor:
+    """The particles' points after a whole default flow to the sample `draws`."""
+    options = Options.of(None)
+    method = MatchSample(options, options.estimator_for(draws))
+    state, target = method.init(Samples.unchecked(particles.points, particles.weights), draws, None)
+    while not (state.steps and method.finished(state)):
+        state, _ = method.step(state, target)
+    return state.particles.points
 
 
 def track_oscillation(last: Any, info: Info, particles: Cloud) -> Oscillation:

@@ -8,6 +8,7 @@ from flowlayers._base.classes import ClassBatch, geometric_mean
 from flowlayers._base.devices import capturing, traced, widened
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem
+from flowlayers._estimators.bandwidth import require_affordable
 from flowlayers._estimators.base import Estimator, Field, Request
 from flowlayers._estimators.fitting import bandwidth_of, field_of
 from flowlayers._estimators.from_density import SVGD
@@ -41,6 +42,7 @@ def step_to_density(
     ranks: Ranks,
 ) -> Field:
     """The field, with the change of each query in place of its velocity."""
+    require_affordable(estimator, batches)
     particles, scores, _ = problem
     request = Request(linearised=damped and step_size is None)
     field = field_of(estimator, problem, batches, bandwidth, request, ranks)

@@ -8,7 +8,6 @@ from torch.distributions import Distribution, biject_to, constraints, transform_
 
 from flowlayers._base.densities import check_width, log_p_at
 from flowlayers._base.devices import readable
-from flowlayers._base.notices import warn
 from flowlayers._base.samples import Samples, check_cloud
 
 _REACH = 5.0  # The farthest that a row from outside enters, in free coordinates.
@@ -49,15 +48,14 @@ class Support:
             return (inside & self.transform.inv(points).isfinite().all(-1))[..., None]
         return inside & self.transform.inv(points).isfinite()
 
-    def kept(self, points: Tensor, change: Tensor, *, expected: bool) -> Tensor:
-        """`change`, without the part that would leave the support."""
+    def kept(self, points: Tensor, change: Tensor, *, strict: bool) -> Tensor:
+        """`change`, without the part that would leave the support. If `strict`, it raises."""
         allowed = self.holds(points + change.to(points.dtype)) | ~self.holds(points)
-        if not expected and readable(allowed) and not allowed.all():
-            warn(
-                "support",
-                "Some steps would have left the target's support and were not taken, so the "
-                "particles may be wrong near its edge. The bandwidth 'auto' with the scheme "
-                "'proximal' flows in coordinates that have no edge.",
+        if strict and readable(allowed) and not allowed.all():
+            raise ValueError(
+                "A step would leave the target's support, whose edge the paper's method cannot "
+                "see. Use the bandwidth 'auto' with the scheme 'proximal', which flows in "
+                "coordinates that have no edge, or take shorter steps."
             )
         return torch.where(allowed, change, 0)
 

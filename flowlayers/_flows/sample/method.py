@@ -86,8 +86,11 @@ class MatchSample(Method):
         info = info._replace(displacement=info.displacement * ordinary)
         return self.with_points(state, moved.where(ordinary, given)), info
 
-    def jump(self, state: State, problem: Problem, ranks: Ranks) -> tuple[State, Tensor | None]:
+    def jump(
+        self, state: State, coordinates: Coordinates, ranks: Ranks
+    ) -> tuple[State, Tensor | None]:
         """Every phase but the annealing."""
+        problem = coordinates.problem
         matching = state.method_state
         if not isinstance(matching, Matching):  # What another method has begun goes on from there.
             matching = Matching(None, "check" if state.steps and state.progress < 1 else "rest")

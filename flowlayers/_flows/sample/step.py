@@ -5,6 +5,7 @@ from torch import Tensor
 from flowlayers._base.classes import ClassBatch
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Problem
+from flowlayers._estimators.bandwidth import require_affordable
 from flowlayers._estimators.base import Estimator
 from flowlayers._estimators.fitting import field_of, unit_gain
 from flowlayers._estimators.local_problem import PROXIMAL_STEP, Field, Request
@@ -21,6 +22,7 @@ def step_to_sample(
     ranks: Ranks,
 ) -> Field:
     """The field, with the change of each query in place of its velocity."""
+    require_affordable(estimator, batches)
     step = step_size_of(step_size, problem.particles, bandwidth, damped)
     default = damped and step_size is None
     if default:
