@@ -11,7 +11,6 @@ from flowlayers._base.classes import class_sums
 from flowlayers._base.divergences import Divergence
 from flowlayers._base.samples import Cloud, Problem
 from flowlayers._ops.local import LocalMoments
-from flowlayers._ops.pairs import Queries, rows_of
 from flowlayers._stats.equal_rows import first_with_id
 
 PROXIMAL_STEP = 3.0  # squared bandwidths. It damps a fit so much that one Newton step is enough.
@@ -81,8 +80,9 @@ class LocalProblem:
             covariance: True forms each d × d matrix. "auto" does so if that speeds up solves.
         """
         cloud, skip = self._sides[one_of("side", side, self._sides)]
-        at = Queries(self.queries, skip, self._labels)
-        moments = LocalMoments(at, rows_of(cloud), values, covariance, self._backend)
+        moments = LocalMoments(
+            self.queries, cloud, values, covariance, self._backend, skip=skip, labels=self._labels
+        )
         if cloud.groups is not None:
             moments.effective_size = (moments.effective_size / design_effect(cloud)).clamp_min(1)
         return moments

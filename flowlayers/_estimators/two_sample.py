@@ -14,7 +14,6 @@ from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import picked, pool, row_numbers, subset
 from flowlayers._estimators.survey import Survey
 from flowlayers._ops.local import LocalMoments
-from flowlayers._ops.pairs import Queries, rows_of
 
 _PROBES = 512  # rows of each side at which the samples are compared
 _MOST_ROWS = 8192  # of each side that a probe is compared with
@@ -40,7 +39,7 @@ def local_sides(
     both = both._replace(points=(both.points - both.mean()) / bandwidth[:, None, None])
     at = both if rows is None else picked(both, rows)
     skip = row_numbers(both.points) if rows is None else rows
-    return LocalMoments(Queries(at.points, skip, at.labels), rows_of(both), sides)
+    return LocalMoments(at.points, both, sides, skip=skip, labels=at.labels)
 
 
 def local_agreement(first: Cloud, second: Cloud, bandwidths: Tensor, probes: int) -> Agreement:

@@ -18,7 +18,7 @@ from flowlayers._estimators.cross_validation import HeldOut
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._features.pool import Pool
 from flowlayers._ops.local import LocalMoments
-from flowlayers._ops.pairs import Queries, Rows, dot
+from flowlayers._ops.pairs import dot
 
 ANCHORS = 128
 _GAINS = 0.1, 0.25, 0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0  # Noise asks for less, smoothing for more.
@@ -37,8 +37,8 @@ class Lines(NamedTuple):
 
     def at(self, points: Tensor, classes: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The log-ratio, (batch, n), and the mean slope of the lines that give it."""
-        rows = Rows(self.anchors, None, self.classes)
-        line = LocalMoments(Queries(points, None, classes), rows, self.lines).mean
+        rows = Cloud(self.anchors, None, self.classes)
+        line = LocalMoments(points, rows, self.lines, labels=classes).mean
         return dot(line[..., :-1], points)[..., 0] + line[..., -1], line[..., :-1]
 
 

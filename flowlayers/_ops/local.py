@@ -45,8 +45,6 @@ class LocalMoments:
         skip: Tensor | None = None,
         labels: Tensor | None = None,
     ) -> None:
-        if isinstance(queries, tuple):  # the earlier spelling
-            queries, skip, labels = queries
         if values is not None and (covariance or values.shape[:-1] != sample.points.shape[:-1]):
             raise ValueError(
                 f"values must have shape (batch, rows, c) = ({len(sample.points)}, "

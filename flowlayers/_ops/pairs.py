@@ -85,17 +85,3 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
 def lifted(rows: Tensor) -> Tensor:
     """With a column of ones, which picks up a bias or gives a plain sum."""
     return torch.cat([rows, torch.ones_like(rows[..., :1])], -1)
-
-
-# The earlier spelling, until its users have moved.
-class Queries(NamedTuple):
-    points: Tensor
-    skip: Tensor | None = None
-    labels: Tensor | None = None
-
-
-Rows = Cloud
-
-
-def rows_of(cloud: Cloud) -> Cloud:
-    return cloud._replace(groups=None)

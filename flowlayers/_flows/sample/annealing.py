@@ -13,7 +13,6 @@ from flowlayers._flows.sample.classes import moved_to
 from flowlayers._flows.sample.state import Plan
 from flowlayers._flows.sample.step import step_to_sample
 from flowlayers._ops.local import LocalMoments
-from flowlayers._ops.pairs import Queries, rows_of
 
 _LARGEST = 20.0  # of a potential. More would chase lone outliers, and underflow other weights.
 
@@ -93,7 +92,7 @@ def _log_mass(
     values = queries[..., :1]
     if queries.shape[1]:
         unit = bandwidth[:, None, None]
-        rows = rows_of(cloud._replace(points=cloud.points / unit))
-        around = LocalMoments(Queries(queries / unit), rows, backend=estimator.backend)
+        rows = cloud._replace(points=cloud.points / unit)
+        around = LocalMoments(queries / unit, rows, backend=estimator.backend)
         values = around.log_mass[..., None]
     return ranks.all_gather(values, shares)

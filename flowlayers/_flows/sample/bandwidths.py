@@ -7,7 +7,6 @@ from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import subset
 from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.neighbours import neighbour_distance, weighted_median
-from flowlayers._ops.pairs import Queries, rows_of
 from flowlayers._stats.equal_rows import repeats
 
 _PROBES = 128
@@ -35,8 +34,8 @@ def narrowest_of(target: Cloud, start: Tensor, size: float) -> Tensor:
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         unit = middle.exp()[:, None, None]
-        scaled = rows_of(distinct._replace(points=distinct.points / unit))
-        sizes = LocalMoments(Queries(probes.points / unit, rows), scaled).effective_size
+        scaled = distinct._replace(points=distinct.points / unit)
+        sizes = LocalMoments(probes.points / unit, scaled, skip=rows).effective_size
         wide = weighted_median(sizes, probes.masses())[0][:, 0] >= goal
         low = torch.where(wide, low, middle)
         high = torch.where(wide, middle, high)
