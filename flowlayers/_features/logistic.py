@@ -6,7 +6,7 @@ from torch.nn.functional import softplus
 
 from flowlayers._features.pool import FOLDS, Pool
 from flowlayers._ops.pairs import dot, lifted
-from flowlayers._ops.solver import climb, newtons_step
+from flowlayers._ops.solver import conjugate_gradients, newton_step
 
 _RIDGES = (30.0, 8.0, 2.0, 0.5, 0.12, 0.03, 0.008, 0.002, 5e-4, 1e-4)  # in mean variances
 _TOLERANCE, _MOST_STEPS = 0.02, 40
@@ -14,7 +14,7 @@ _LONGEST = 4.0  # A step changes the logits by at most this much, in root mean s
 
 
 class _Likelihoods:
-    """A `Surface` with one query for each fold and ridge. The columns are principal axes."""
+    """A `solver.Objective` with one query for each fold and ridge. The columns are principal axes."""
 
     def __init__(self, rows: Tensor, masses: Tensor, ridges: Tensor) -> None:
         self.rows, self.squares, self.ridges = rows, rows.square(), ridges
@@ -29,10 +29,10 @@ class _Likelihoods:
     def precondition(self, gradient: Tensor) -> Tensor:
         return gradient / (self.bends @ self.squares + self.ridges).clamp_min(1e-8)
 
-    def along(self, direction: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    def line_search(self, direction: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         self.change = direction @ self.rows.mT
         squares = self.change.square()
-        step = newtons_step(slope, dot(self.bends, squares) + dot(self.ridges, direction**2))
+        step = newton_step(slope, dot(self.bends, squares) + dot(self.ridges, direction**2))
         return step, step.abs() * dot(self.weights, squares).sqrt() / _LONGEST
 
     def move(self, length: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,7 +50,8 @@ def logistic_directions(pool: Pool, variances: Tensor) -> Tensor:
     ridges = torch.nn.functional.pad(ridges, (0, 1)).repeat(FOLDS, 1)[None]
     surface = _Likelihoods(rows, pool.known().repeat_interleave(len(_RIDGES), 0)[None], ridges)
     start = surface.gradient(0.0)
-    found = climb(surface, start, surface.precondition(start), _TOLERANCE, _MOST_STEPS, drops=False)
+    direction = surface.precondition(start)
+    found = conjugate_gradients(surface, start, direction, _TOLERANCE, _MOST_STEPS, compact=False)
     lines = found.point[0].nan_to_num(0).unflatten(0, (FOLDS, -1))
     logits = (lines @ rows.mT)[pool.folds, :, torch.arange(len(rows), device=rows.device)]
     # The local fit rescales a direction, so each is judged at its best gain.

@@ -36,7 +36,7 @@ from flowlayers._estimators.base import Estimate, Estimator, require_finite_resu
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._features.ratio_map import FoundFeatures, as_used
 from flowlayers._ops.neighbours import weighted_median
-from flowlayers._ops.solver import solved
+from flowlayers._ops.solver import solve_linear
 
 _DAMPING = 0.01  # of the diagonal of J Jᵀ
 _ROUNDING = 1e-12  # of that diagonal in each row, or a very steep row has no Cholesky factor
@@ -267,7 +267,7 @@ class Pullback:
             return image.view_as(u) + _DAMPING * u
 
         rhs = (scale * step).reshape(-1, *step.shape[-2:])
-        return scale * solved(product, rhs, 1e-5, _ITERATIONS).view_as(step)
+        return scale * solve_linear(product, rhs, 1e-5, _ITERATIONS).view_as(step)
 
     def _flat(self, inputs: Tensor) -> Tensor:
         return inputs.flatten(self.features.points.ndim - 1)

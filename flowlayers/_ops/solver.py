@@ -257,13 +257,3 @@ def solve_linear(
         system, rhs, precondition(rhs), tolerance, max_iterations, compact=False
     )
     return solution.point * scale
-
-
-# The earlier names, until their users have moved.
-solved = solve_linear
-newtons_step = newton_step
-
-
-def climb(surface, gradient, direction, tolerance, most, *, drops):  # type: ignore
-    surface.line_search = surface.along
-    return conjugate_gradients(surface, gradient, direction, tolerance, most, compact=drops)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from flowlayers._ops.neighbours import nearest_others
-from flowlayers._ops.solver import solved
+from flowlayers._ops.solver import solve_linear
 
 
 class Graph(NamedTuple):
@@ -21,7 +21,7 @@ class Graph(NamedTuple):
         def product(columns: Tensor) -> Tensor:
             return columns - reach * self._times(columns[0].T.contiguous()).T
 
-        return (1 - reach) * solved(product, values.T[None], 1e-4, 200)[0].T
+        return (1 - reach) * solve_linear(product, values.T[None], 1e-4, 200)[0].T
 
     def _times(self, values: Tensor) -> Tensor:
         product = torch.zeros_like(values)
