@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from flowlayers._base.devices import noise_like, widened
+from flowlayers._features.hermite import hermite_products
 from flowlayers._features.logistic import logistic_directions
 from flowlayers._features.pool import FOLDS, Pool
-from flowlayers._ops.hermite import hermite_products
 
 _AXES_PER_ROOT = 2.0  # n rows show no third or fourth moments in more than so many times √n axes.
 _FREQUENCY = 2.0  # of a wave along a white direction

@@ -3,7 +3,7 @@ import math
 import torch
 from torch.testing import assert_close
 
-from flowlayers._ops.hermite import hermite_products
+from flowlayers._features.hermite import hermite_products
 
 
 def hermite_tensor(x, order):
