@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from flowlayers._applications.adaptation.gram import kernel_matrix, kernel_product, normal_equations
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import subset
-from flowlayers._ops.gram import kernel_matrix, kernel_product, normal_equations
 
 _JITTER = 1e-4  # Keeps the landmarks' system regular where two of them coincide.
 
