@@ -34,16 +34,16 @@ def device(request):
 
 @pytest.fixture
 def triton_device():
-    """Where Triton's kernels run: on a card, or else on the processor, in its interpreter.
+    """Where Triton's kernels run: on a GPU, or else on the CPU, in its interpreter.
 
-    There they compute as a card does.
+    There they compute as a GPU does.
     """
     pytest.importorskip("triton")
-    from card import card_arithmetic
+    from mimicked_cuda import gpu_arithmetic
 
     from flowlayers._ops.backends import optional
 
-    with card_arithmetic():
+    with gpu_arithmetic():
         yield torch.device("cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda")
     assert not optional.faults, "The torch path has stood in for a kernel."
 

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import torch
-from card import captured
+from mimicked_cuda import captured
 from mps import mimicked_mps
 
 from flowlayers._base import linalg

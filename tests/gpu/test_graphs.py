@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from card import captured
+from mimicked_cuda import captured
 from models import noise
 from reference import relative, standard_log_density
 from test_accelerators import OneDevice

@@ -1,4 +1,4 @@
-"""What a card does and a processor does not, for tests that have only a processor."""
+"""What CUDA does and a CPU does not, for tests that have only a CPU."""
 
 from contextlib import contextmanager
 
@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.gpu.counting import Inside
 
-WAITS = ("_local_scalar_dense", "nonzero", "unique", "_linalg_check", "svd", "eigh", "aten.equal")
+SYNCS = ("_local_scalar_dense", "nonzero", "unique", "_linalg_check", "svd", "eigh", "aten.equal")
 
 
 class Recording(Inside):
@@ -19,7 +19,7 @@ class Recording(Inside):
         self.dtypes = set()
 
     def run(self, func, args, kwargs):
-        assert not any(word in str(func) for word in WAITS), f"{func} waits for the card"
+        assert not any(word in str(func) for word in SYNCS), f"{func} syncs the host"
         result = func(*args, **kwargs)
         if func.overloadpacket.__name__.endswith(("mm", "mm_", "matmul")):
             self.dtypes.add(result.dtype)
@@ -42,7 +42,7 @@ def _truncated(numbers):
 
 
 @contextmanager
-def card_arithmetic():
+def gpu_arithmetic():
     """In Triton's interpreter, products round as TF32 does, and minima and maxima drop NaN."""
     if torch.cuda.is_available():
         yield
