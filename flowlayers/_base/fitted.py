@@ -2,11 +2,14 @@
 
 import copy
 import inspect
+import weakref
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import AveragedModel
 from torch.utils._pytree import tree_map, tree_map_only
 from typing_extensions import Self
@@ -124,6 +127,24 @@ class FittedModule(VersionedModule):
         if not recurse:
             yield (f"{prefix}.{_KEY}" if prefix else _KEY), self._anchor
 
+    def named_parameters(
+        self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Parameter]]:
+        """DDP waits for a gradient of each parameter that this names, and a fit gives none.
+
+        So it is told of none, and any gradient that does come is averaged by a hook.
+        """
+        named = list(super().named_parameters(prefix, recurse, remove_duplicate))
+        ddp = None if recurse or not named else _being_built(DistributedDataParallel)
+        if ddp is None or ddp.find_unused_parameters or not _trains_other_modules(ddp):
+            return iter(named)
+        average = partial(_average_gradient, Ranks(True, ddp.process_group))
+        for _, parameter in named:
+            if parameter.requires_grad:
+                hook = parameter.register_post_accumulate_grad_hook(average)
+                weakref.finalize(ddp, hook.remove)
+        return iter(())
+
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         for name in ("_fit", "_fit_device", "_original_fit"):
@@ -151,7 +172,7 @@ class FittedModule(VersionedModule):
         own.pop("_compiled_call_impl", None)  # It is bound to this module.
         with torch.inference_mode(False):
             vars(other).update(copy.deepcopy(own, memo))
-        if _copying_for_an_average():
+        if _being_built(AveragedModel) is not None:
             vars(other).update(_original=self, _original_fit=self._fit)
         elif self._original is not None and id(self._original) in memo:
             vars(other).update(_original=memo[id(self._original)])
@@ -267,9 +288,20 @@ def _read(value: Any) -> Any:
     return value._load_tensor() if hasattr(value, "_load_tensor") else value  # noqa: SLF001
 
 
-def _copying_for_an_average() -> bool:
-    """Whether `AveragedModel` is being built. Torch gives a module no other sign of that."""
+def _being_built(wrapper: type) -> Any:
+    """The `wrapper` whose `__init__` has called this, or None. Torch gives no other sign of it."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not AveragedModel.__init__.__code__:
+    while frame is not None:
+        if frame.f_code.co_name == "__init__" and isinstance(frame.f_locals.get("self"), wrapper):
+            return frame.f_locals["self"]
         frame = frame.f_back
-    return frame is not None
+    return None
+
+
+def _trains_other_modules(model: nn.Module) -> bool:
+    others = (part for part in model.modules() if not isinstance(part, FittedModule))
+    return any(p.requires_grad for part in others for p in part.parameters(recurse=False))
+
+
+def _average_gradient(ranks: Ranks, parameter: Any) -> None:
+    parameter.grad.copy_(ranks.all_reduce(parameter.grad)[0] / ranks.size)

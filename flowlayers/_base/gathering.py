@@ -1,16 +1,17 @@
-"""Joining the samples of several ranks: one exchange of their layouts, and one of their bytes."""
+"""Joining the samples of several ranks: one exchange of their shapes, and one of their bytes."""
 
 import math
 from itertools import accumulate, pairwise
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from flowlayers._base.queue import concatenated, tensors_of
 from flowlayers._base.ranks import Ranks, as_bytes
-from flowlayers._base.samples import Samples, row_dtype
+from flowlayers._base.samples import Samples
 
 Gathered = tuple[Samples | None, list[slice]]  # all rows, and where each rank's stand
+Layout = dict[str, tuple[tuple[int, ...], torch.dtype]]  # of a sample's tensors, by name
 
 
 def gather_samples(
@@ -28,29 +29,24 @@ def gather_together(
     samples: dict[str, Samples | None], ranks: Ranks, *, images: bool = False
 ) -> list[Gathered]:
     """`gather_samples` for several named samples, in two collectives and one host sync in all."""
-    ours = [_layout_of(sample, images) for sample in samples.values()]
+    present = [s if s is not None and s.points.numel() else None for s in samples.values()]
     if ranks.size == 1:
-        present = zip(samples.values(), ours, strict=True)
-        return [(sample if layout.rows else None, [slice(None)]) for sample, layout in present]
+        return [(sample, [slice(None)]) for sample in present]
 
-    by_rank = [_parsed(report) for report in ranks.reports(_written(ours))]
-    common = [_common_layout(name, [r[i] for r in by_rank]) for i, name in enumerate(samples)]
-    by_rank = [[c._replace(rows=r[i].rows) for i, c in enumerate(common)] for r in by_rank]
+    ours = [{} if s is None else tensors_of(s, row_dim(s.points, images)) for s in present]
+    layouts = ranks.reports([{k: (tuple(t.shape), t.dtype) for k, t in s.items()} for s in ours])
+    sizes = [[_size(layout) for layout in of_rank] for of_rank in layouts]
 
-    sizes = [sum(layout.bytes() for layout in layouts) for layouts in by_rank]
-    pieces = [torch.empty(0, dtype=torch.uint8, device=ranks.device)]
-    for sample, layout in zip(samples.values(), by_rank[ranks.rank], strict=True):
-        pieces += _packed(sample, layout, ranks.device)
-    received = ranks.unguarded().all_gather(torch.cat(pieces), _runs(sizes), 0)
+    pieces = [as_bytes(part).to(ranks.device) for parts in ours for part in parts.values()]
+    message = torch.cat([torch.empty(0, dtype=torch.uint8, device=ranks.device), *pieces])
+    totals = [sum(of_rank) for of_rank in sizes]
+    received = ranks.unguarded().all_gather(message, _runs(totals), 0).split(totals)
 
-    messages = [
-        message.split([layout.bytes() for layout in layouts])
-        for message, layouts in zip(received.split(sizes), by_rank, strict=True)
+    by_rank = [
+        list(map(_unpacked, message.split(lengths), of_rank))
+        for message, lengths, of_rank in zip(received, sizes, layouts, strict=True)
     ]
-    return [
-        _unpacked([message[i] for message in messages], [layouts[i] for layouts in by_rank])
-        for i in range(len(samples))
-    ]
+    return [_joined(name, [r[i] for r in by_rank], images) for i, name in enumerate(samples)]
 
 
 def pooled(name: str, sample: Samples, ranks: Ranks, *, images: bool = False) -> Samples:
@@ -60,129 +56,30 @@ def pooled(name: str, sample: Samples, ranks: Ranks, *, images: bool = False) ->
     return gather_samples(name, sample, ranks, images=images)[0] or sample
 
 
-class _Layout(NamedTuple):
-    """What the other ranks must know to read a sample's bytes."""
-
-    rows: int = 0
-    dim: int = 0  # along which the rows run
-    double: int = 0
-    weighted: int = 0
-    grouped: int = 0
-    classes: int = -1  # −1 without labels, 0 for integers
-    conditions: int = 0  # the width of the context
-    shape: tuple[int, ...] = ()  # of the points, without the rows
-
-    def parts(self) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
-        """The shape and dtype of each tensor of the sample."""
-        dtype = torch.float64 if self.double else torch.float32
-        lead = (*self.shape[: self.dim], self.rows)
-        parts = {"points": ((*lead, *self.shape[self.dim :]), dtype)}
-        if self.weighted:
-            parts["weights"] = (lead, dtype)
-        if self.classes == 0:
-            parts["labels"] = (lead, torch.long)
-        if self.classes > 0:
-            parts["labels"] = ((*lead, self.classes), dtype)
-        if self.conditions:
-            parts["context"] = ((*lead, self.conditions), dtype)
-        if self.grouped:
-            parts["groups"] = (lead, torch.long)
-        return parts
-
-    def bytes(self) -> int:
-        """Of all its tensors."""
-        return sum(math.prod(shape) * dtype.itemsize for shape, dtype in self.parts().values())
+def row_dim(points: Tensor, images: bool) -> int:
+    """1 for a batch of problems, and otherwise 0."""
+    return int(points.ndim == 3 and not images)
 
 
-def _layout_of(sample: Samples | None, images: bool) -> _Layout:
-    if sample is None or sample.points.numel() == 0:
-        return _Layout()
-    if sample.points.ndim == 0:
-        raise ValueError("A sample must have shape (n, d); got a scalar.")
-    dim = int(sample.points.ndim == 3 and not images)
-    shape = list(sample.points.shape)
-    rows = shape.pop(dim)
-    classes = -1
-    if sample.labels is not None:
-        classes = sample.labels.shape[-1] if sample.labels.is_floating_point() else 0
-    return _Layout(
-        rows,
-        dim,
-        double=row_dtype(sample.points) == torch.float64,
-        weighted=sample.weights is not None,
-        grouped=sample.groups is not None,
-        classes=classes,
-        conditions=0 if sample.context is None else sample.context.shape[-1],
-        shape=tuple(shape),
-    )
+def _size(layout: Layout) -> int:
+    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in layout.values())
 
 
-def _written(layouts: list[_Layout]) -> list[int]:
-    """Layouts as integers, each after its length."""
-    numbers = []
-    for *fields, shape in layouts:
-        numbers += [len(fields) + len(shape), *fields, *shape]
-    return numbers
+def _unpacked(message: Tensor, layout: Layout) -> Samples | None:
+    parts = {}
+    for name, (shape, dtype) in layout.items():
+        piece, message = message.tensor_split([math.prod(shape) * dtype.itemsize])
+        parts[name] = piece.clone().view(dtype).view(shape)  # The clone aligns the bytes.
+    return Samples.unchecked(**parts) if parts else None
 
 
-def _parsed(numbers: list[int]) -> list[_Layout]:
-    """The inverse of `_written`."""
-    layouts = []
-    fixed = len(_Layout._fields) - 1
-    while numbers:
-        length, *numbers = numbers
-        layouts.append(_Layout._make([*numbers[:fixed], tuple(numbers[fixed:length])]))
-        numbers = numbers[length:]
-    return layouts
-
-
-def _common_layout(name: str, layouts: list[_Layout]) -> _Layout:
-    """The layout in which every rank sends. Precision and weights are those of the richest."""
-    layouts = [layout for layout in layouts if layout.rows] or [_Layout()]
-    described = sorted({_described(layout) for layout in layouts})
-    if len(described) > 1:
-        raise ValueError(
-            f"The ranks disagree on {name}: they have {' and '.join(described)}. Only the number "
-            "of rows may differ between ranks."
-        )
-    return layouts[0]._replace(
-        double=any(layout.double for layout in layouts),
-        weighted=any(layout.weighted for layout in layouts),
-    )
-
-
-def _described(layout: _Layout) -> str:
-    labels = {-1: "no", 0: "integer"}.get(layout.classes, f"{layout.classes} soft")
-    groups = "groups" if layout.grouped else "no groups"
-    return f"(width {layout.shape}, {labels} labels, {groups}, {layout.conditions} conditions)"
-
-
-def _packed(sample: Samples | None, layout: _Layout, device: torch.device | None) -> list[Tensor]:
-    if sample is None or not layout.rows:
-        return []
-    pieces = []
-    for key, (shape, dtype) in layout.parts().items():
-        part = getattr(sample, key)
-        if part is None:  # Another rank has weights.
-            part = sample.points.new_ones(())
-        pieces.append(as_bytes(part.detach().to(device, dtype).expand(shape)))
-    return pieces
-
-
-def _unpacked(messages: list[Tensor], layouts: list[_Layout]) -> Gathered:
-    shares = _runs([layout.rows for layout in layouts])
-    pieces: dict[str, list[Tensor]] = {key: [] for key in layouts[0].parts()}
-    for message, layout in zip(messages, layouts, strict=True):
-        start = 0
-        for key, (shape, dtype) in layout.parts().items():
-            stop = start + math.prod(shape) * dtype.itemsize
-            if stop > start:  # The clone aligns the bytes for their dtype.
-                pieces[key].append(message[start:stop].clone().view(dtype).view(shape))
-            start = stop
-    if not pieces["points"]:
-        return None, shares
-    parts = {key: torch.cat(tensors, layouts[0].dim) for key, tensors in pieces.items()}
-    return Samples.unchecked(**parts), shares
+def _joined(name: str, samples: list[Samples | None], images: bool) -> Gathered:
+    present = [sample for sample in samples if sample is not None]
+    if not present:
+        return None, _runs([0] * len(samples))
+    dim = row_dim(present[0].points, images)
+    whole = concatenated(present, dim, f"The ranks disagree on {name}")
+    return whole, _runs([0 if sample is None else sample.points.shape[dim] for sample in samples])
 
 
 def _runs(sizes: list[int]) -> list[slice]:

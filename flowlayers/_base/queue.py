@@ -1,4 +1,4 @@
-"""Remembering the latest rows of a stream of batches."""
+"""Joining and selecting the rows of samples, as a queue of recent batches does."""
 
 from typing import Any
 
@@ -9,25 +9,31 @@ from flowlayers._base.devices import working_dtype
 from flowlayers._base.samples import Samples, row_dtype
 
 
+def concatenated(samples: list[Samples], dim: int, fault: str) -> Samples:
+    """The rows of all, which run along `dim`. Rows without weights count 1 each."""
+    tensors = [tensors_of(sample, dim) for sample in samples]
+    if any("weights" in parts for parts in tensors):
+        tensors = [parts | {"weights": _weights(parts, dim)} for parts in tensors]
+    for sample, parts in zip(samples, tensors, strict=True):
+        if _row_shapes(parts, dim) != _row_shapes(tensors[0], dim):
+            raise ValueError(
+                f"{fault}: got {samples[0]!r} and {sample!r}. They must have the same width and "
+                "the same form of labels, groups and context."
+            )
+    whole = {key: torch.cat([parts[key] for parts in tensors], dim) for key in tensors[0]}
+    return Samples.unchecked(**whole)
+
+
 def joined(old: Samples, new: Samples, dim: int) -> Samples:
-    """The rows of both, which run along `dim`. Rows without weights count 1 each."""
-    older = _parts(old.to(new.points.device), dim)
-    newer = _parts(new, dim)
-    if "weights" in older or "weights" in newer:
-        older["weights"] = _weights(older, dim)
-        newer["weights"] = _weights(newer, dim)
-    if _row_shapes(older, dim) != _row_shapes(newer, dim):
-        raise ValueError(
-            f"This batch, {new!r}, does not match the earlier ones, {old!r}. Every batch must have "
-            "the same width and the same form of labels, groups and context."
-        )
-    return Samples.unchecked(**{key: torch.cat([older[key], newer[key]], dim) for key in older})
+    """The `old` rows and a `new` batch, on the batch's device."""
+    fault = "This batch does not match the earlier ones"
+    return concatenated([old.to(new.points.device), new], dim, fault)
 
 
 def select(sample: Samples, rows: Tensor | slice, dim: int) -> Samples:
     """Some rows, detached and copied."""
     index = (*(slice(None),) * dim, rows)
-    parts = _parts(sample, dim)
+    parts = tensors_of(sample, dim)
     return Samples.unchecked(**{key: part.detach()[index].clone() for key, part in parts.items()})
 
 
@@ -40,7 +46,7 @@ def latest(queue: Samples | None, batch: Samples, size: int, dim: int) -> Sample
 def padded(sample: Samples, missing: int, dim: int) -> Samples:
     """After so many rows of weight 0."""
     blank = select(sample, sample.points.new_zeros(missing, dtype=torch.long), dim)
-    blank.weights = torch.zeros_like(_weights(_parts(blank, dim), dim))
+    blank.weights = torch.zeros_like(_weights(tensors_of(blank, dim), dim))
     return joined(blank, sample, dim)
 
 
@@ -54,7 +60,7 @@ def restored(state: dict[str, Any] | None) -> Samples | None:
     return None if state is None else Samples(**state)
 
 
-def _parts(sample: Samples, dim: int) -> dict[str, Tensor]:
+def tensors_of(sample: Samples, dim: int) -> dict[str, Tensor]:
     """Its tensors by name, written out for each batch entry even if the entries shared them."""
     rows = sample.points.shape[: dim + 1]
     parts = {"points": sample.points.to(row_dtype(sample.points))}

@@ -1,12 +1,10 @@
-"""The processes that work together. All of them must call each exchange of their `Ranks`.
-
-Tensors travel on a device that the group's back end serves.
-"""
+"""The processes that work together. All of them must call each exchange of their `Ranks`."""
 
 import hashlib
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,8 +15,9 @@ from torch.utils._pytree import tree_map_only
 
 from flowlayers._base.devices import capturing
 
-_REPORT = 64  # integers in a rank's report, which has one size so that it needs one exchange
+_REPORT_BYTES = 2048  # Every report has this size, so that one collective carries them all.
 _LOST = "lost"  # what a pickle holds in place of a process group
+_alone = ContextVar("alone", default=False)
 
 
 @dataclass(frozen=True)
@@ -30,19 +29,19 @@ class Ranks:
     device: torch.device | None = None  # of the rows; NCCL sends everything from there
     guarding: bool = False
     # All ranks' last reports, by this rank's own. A CUDA graph's capture cannot ask for new ones.
-    last_reports: dict[tuple[int, ...], list[list[int]]] = field(
-        default_factory=dict, compare=False, repr=False
-    )
+    last_reports: dict[str, list[Any]] = field(default_factory=dict, compare=False, repr=False)
 
     @staticmethod
     def of(gather: bool, process_group: Any = None) -> "Ranks":
         """What the public arguments of these names stand for."""
-        if gather and not (process_group is None or isinstance(process_group, dist.ProcessGroup)):
+        if not gather or _alone.get():
+            return ALONE
+        if not (process_group is None or isinstance(process_group, dist.ProcessGroup)):
             raise TypeError(
                 "process_group must be a group from torch.distributed.new_group that this rank "
                 f"belongs to, or None for all ranks; got {process_group!r}."
             )
-        return Ranks(bool(gather), process_group if gather else None)
+        return Ranks(True, process_group)
 
     @property
     def size(self) -> int:
@@ -76,8 +75,8 @@ class Ranks:
         """Within it, an error on one rank is raised on all, instead of leaving the others waiting.
 
         Exchange through the `Ranks` that it gives, which first ask whether any has failed. That
-        costs a collective and a host sync, and so does the `final_check`. A block that ends by
-        gathering samples needs none, since the gathering has just asked.
+        costs a collective and a host sync, and so does the `final_check`. A block that ends with a
+        guarded exchange needs none.
         """
         if self.size == 1:
             return nullcontext(self)
@@ -116,19 +115,16 @@ class Ranks:
         if self.size == 1:
             return tensor
         sent = self._sent(tensor)
-        dist.broadcast(sent, self._global(0), self.group)
+        dist.broadcast(sent, group=self.group, group_src=0)
         return sent.to(tensor.device)
 
     def broadcast_object(self, value: Any) -> Any:
         """The first rank's `value`, whose tensors may have any shapes. They arrive on the CPU."""
         if self.size == 1:
             return value
-        if self.guarding:
-            self.reports()
-        box = [tree_map_only(Tensor, lambda tensor: tensor.detach().cpu(), value)]
-        with self._sending_objects():
-            dist.broadcast_object_list(box, self._global(0), self.group)
-        return box[0]
+        data = pickle.dumps(tree_map_only(Tensor, lambda tensor: tensor.detach().cpu(), value))
+        length = self.reports(len(data))[0]
+        return _unpickled(self.unguarded().broadcast(_fixed_length(data, length)))
 
     def all_equal(self, *tensors: Tensor) -> bool:
         """Whether every rank gave the same `tensors`, bit for bit. Only a digest travels."""
@@ -137,26 +133,27 @@ class Ranks:
         digest = hashlib.sha256()
         for tensor in tensors:
             digest.update(as_bytes(tensor).cpu().numpy().data)
-        first, *others = self.reports(list(digest.digest()))
-        return all(other == first for other in others)
+        return len(set(self.reports(digest.digest()))) == 1
 
-    def reports(
-        self, numbers: Sequence[int] = (), failure: Exception | None = None
-    ) -> list[list[int]]:
-        """Every rank's `numbers`, up to 63. If any has a `failure`, all raise the first."""
-        if len(numbers) >= _REPORT:
-            raise ValueError(f"A row has too many dimensions to send: {numbers}. Flatten it.")
+    def reports(self, value: Any = None) -> list[Any]:
+        """Every rank's small Python `value`. If any is an exception, all raise the first."""
         if capturing():
-            return self._remembered_reports(numbers)
-        report = [len(numbers), *numbers] if failure is None else [-1]
-        ours = torch.tensor([report + [0] * (_REPORT - len(report))], device="cpu")
-        reports = self.unguarded().all_gather(ours, self.shares(self.size), 0).tolist()
-        if any(report[0] < 0 for report in reports):
-            raise self._first_error(failure) from failure
-        reports = [report[1 : 1 + report[0]] for report in reports]
-        if numbers:
+            if repr(value) not in self.last_reports:
+                raise RuntimeError(
+                    "The ranks cannot exchange their sizes while a CUDA graph is captured. Make "
+                    "one eager call with the same shapes on every rank just before the capture."
+                )
+            return self.last_reports[repr(value)]
+        ours = _fixed_length(pickle.dumps(value), _REPORT_BYTES)[None]
+        received = self.unguarded().all_gather(ours, self.shares(self.size), 0)
+        reports = [_unpickled(row) for row in received]
+        for report in reports:
+            if isinstance(report, Exception):
+                report.told_to_all_ranks = True  # type: ignore[attr-defined]
+                raise report
+        if value is not None:
             self.last_reports.clear()
-            self.last_reports[tuple(numbers)] = reports
+            self.last_reports[repr(value)] = reports
         return reports
 
     def __deepcopy__(self, memo: dict) -> "Ranks":
@@ -173,26 +170,8 @@ class Ranks:
                 self.reports()
         except Exception as error:
             if not hasattr(error, "told_to_all_ranks"):
-                self.reports(failure=error)
+                self.reports(_portable(error))
             raise
-
-    def _remembered_reports(self, numbers: Sequence[int]) -> list[list[int]]:
-        if tuple(numbers) not in self.last_reports:
-            raise RuntimeError(
-                "The ranks cannot exchange their sizes while a CUDA graph is captured. Make one "
-                "eager call with the same shapes on every rank just before the capture."
-            )
-        return self.last_reports[tuple(numbers)]
-
-    @contextmanager
-    def _sending_objects(self) -> Iterator[None]:
-        """NCCL sends pickles from the current GPU, in tensors that it fills in place."""
-        on_gpu = self.device is not None and self.device.type == "cuda"
-        with (
-            torch.inference_mode(False),
-            torch.cuda.device(self.device) if on_gpu else nullcontext(),
-        ):
-            yield
 
     def _sent(self, tensor: Tensor) -> Tensor:
         """A contiguous copy that the group can carry: NCCL takes nothing from the CPU."""
@@ -201,25 +180,18 @@ class Ranks:
         device = carrier(dist.get_backend_config(self.group), tensor.device, self.device)
         return tensor.detach().to(device, copy=True).contiguous()
 
-    def _global(self, rank: int) -> int:
-        return rank if self.group is None else dist.get_global_rank(self.group, rank)
-
-    def _first_error(self, failure: Exception | None) -> Exception:
-        """The error of the first rank that has one, of its own class where that can travel."""
-        ours = None
-        if failure is not None:
-            error_type = next(base for base in type(failure).__mro__ if _travels(base))
-            ours = (error_type, f"On rank {self._global(self.rank)}: {failure}")
-        errors: list[Any] = [None] * self.size
-        with self._sending_objects():
-            dist.all_gather_object(errors, ours, self.group)
-        error_type, message = next(error for error in errors if error is not None)
-        error = error_type(message)
-        error.told_to_all_ranks = True
-        return error
-
 
 ALONE = Ranks()
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Within it, a `fit` uses this process's rows only. For one that is given all ranks' rows."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
 
 
 def without_group(*_: Any) -> Ranks:
@@ -240,8 +212,19 @@ def carrier(backends: str, device: torch.device, rows: torch.device | None = Non
     return next((d for d in (device, rows) if d and d.type in served), torch.device(served[0]))
 
 
-def _travels(error_type: type) -> bool:
+def _fixed_length(data: bytes, length: int) -> Tensor:
+    return torch.frombuffer(bytearray(data[:length].ljust(length)), dtype=torch.uint8)
+
+
+def _unpickled(data: Tensor) -> Any:
+    return pickle.loads(data.numpy().tobytes())
+
+
+def _portable(error: Exception) -> Exception:
+    """A copy that names this rank and fits in a report, of the same class if that pickles."""
+    text = str(error).encode()[: _REPORT_BYTES // 2].decode(errors="ignore")
+    message = f"On rank {dist.get_rank()}: {text}"
     try:
-        return isinstance(pickle.loads(pickle.dumps(error_type))("A message."), Exception)
+        return pickle.loads(pickle.dumps(type(error)(message)))
     except Exception:
-        return False
+        return RuntimeError(message)

@@ -21,8 +21,9 @@ from flowlayers._base.devices import (
     widened,
     working_dtype,
 )
+from flowlayers._base.fitted import synchronise
 from flowlayers._base.notices import once
-from flowlayers._base.ranks import Ranks
+from flowlayers._base.ranks import Ranks, alone
 from flowlayers._base.samples import (
     NotFinite,
     Samples,
@@ -155,17 +156,9 @@ def map_of(space: FeatureSpace, whole: bool = False) -> nn.Module:
 def refit(space: FeatureSpace, particles: Samples, target: Any, ranks: Ranks) -> None:
     """Fit the map to samples that all `ranks` hold, and give each the first one's result."""
     with ranks.guarded(particles.points.device) as ranks:
-        with torch.inference_mode(False), torch.enable_grad():
+        with alone(), torch.inference_mode(False), torch.enable_grad():
             space.feature_map.fit(particles, target)  # type: ignore[operator]
         synchronise(space, ranks)
-
-
-@torch.no_grad()
-def synchronise(space: FeatureSpace | None, ranks: Ranks) -> None:
-    """Give every rank the feature map of the first."""
-    if space is not None and ranks.size > 1:
-        for tensor in (*space.parameters(), *space.buffers()):
-            tensor.copy_(ranks.broadcast(tensor))
 
 
 def target_features(feature_map: nn.Module, target: Any, particles: Tensor) -> Any:

@@ -13,8 +13,9 @@ import torch
 import torch.distributed as dist
 
 import flowlayers as fl
+from flowlayers._base.fitted import FittedModule
 from flowlayers._base.gathering import gather_samples
-from flowlayers._base.ranks import Ranks, carrier
+from flowlayers._base.ranks import Ranks, alone, carrier
 
 
 def check_exchanges(rank, ranks):
@@ -70,6 +71,34 @@ def check_errors(rank):
         gather_samples("x", fl.Samples(torch.ones(2, 1 + rank)), ranks)
 
 
+class Scaling(FittedModule):
+    def __init__(self):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.ones(1))
+
+
+class Net(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.bias, self.scaling = torch.nn.Parameter(torch.ones(1)), Scaling()
+
+    def forward(self, x, scaled):
+        return self.bias + (self.scaling.weight * x if scaled else x)
+
+
+def check_parameters_of_a_fit(rank):
+    """DDP goes on whether or not they get a gradient, and one that they get is the ranks' mean."""
+    net = Net()
+    wrapped = torch.nn.parallel.DistributedDataParallel(net)
+    for scaled in (False, False, True, True, False):
+        wrapped(torch.tensor(float(rank)), scaled).backward()
+    assert (net.scaling.weight.grad, net.bias.grad) == (2, 5)
+    with alone():
+        assert Ranks.of(True).size == 1
+    parts = {"rows": torch.ones(rank + 2), "text": "x" * 5000 * (1 - rank)}
+    torch.testing.assert_close(Ranks(True).broadcast_object(parts)["rows"], torch.ones(2))
+
+
 def work(rank, folder):
     options = {"rank": rank, "world_size": 3, "timeout": timedelta(seconds=120)}
     dist.init_process_group("gloo", f"file://{folder}/meeting", **options)
@@ -77,6 +106,7 @@ def work(rank, folder):
     check_exchanges(rank, Ranks.of(True, group))
     check_loss(rank, group)
     check_errors(rank)
+    check_parameters_of_a_fit(rank)
     dist.destroy_process_group()
 
 
@@ -100,10 +130,10 @@ def test_a_tensor_travels_on_a_device_that_the_back_end_serves(backends, given, 
     assert carrier(backends, torch.device(given)).type == used
 
 
+def test_reports_travel_from_the_rows_gpu_and_not_the_current_one():
+    gpu = torch.device("cuda", 3)
+    assert carrier("cuda:nccl", torch.device("cpu"), gpu) == gpu
+
+
 if __name__ == "__main__":
     torch.multiprocessing.start_processes(work, (sys.argv[1],), 3, start_method="fork")
-
-
-def test_reports_travel_from_the_rows_card_and_not_the_current_one():
-    card = torch.device("cuda", 3)
-    assert carrier("cuda:nccl", torch.device("cpu"), card) == card
