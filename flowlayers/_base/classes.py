@@ -116,6 +116,20 @@ def class_sums(values: Tensor, labels: Tensor, wanted: Tensor) -> Tensor:
     return sums.gather(1, slots[..., None].expand(-1, -1, width)) * found[..., None]
 
 
+def class_means(values: Tensor, masses: Tensor, labels: Tensor, wanted: Tensor) -> Tensor:
+    """Likewise, their mean under `masses`, (batch, n). It is 0 for a label that no row bears."""
+    weights = masses[..., None]
+    sums = class_sums(torch.cat([values * weights, weights], -1), labels, wanted)
+    return sums[..., :-1] / sums[..., -1:].clamp_min(torch.finfo(sums.dtype).tiny)
+
+
+def hard_labels(cloud: Cloud) -> Tensor | None:
+    """Each row's likeliest class, (batch, n), or None without labels."""
+    if cloud.labels is not None and cloud.labels.is_floating_point():
+        return cloud.labels.argmax(-1)
+    return cloud.labels
+
+
 def _is_soft(labels: Tensor | None) -> bool:
     return labels is not None and labels.is_floating_point()
 

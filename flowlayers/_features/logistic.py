@@ -14,7 +14,7 @@ _LONGEST = 4.0  # A step changes the logits by at most this much, in root mean s
 
 
 class _Likelihoods:
-    """A `solver.Objective` with one query for each fold and ridge. The columns are principal axes."""
+    """A `solver.Objective` with one query for each fold and ridge. Columns are principal axes."""
 
     def __init__(self, rows: Tensor, masses: Tensor, ridges: Tensor) -> None:
         self.rows, self.squares, self.ridges = rows, rows.square(), ridges

@@ -31,6 +31,8 @@ from flowlayers._loss.estimated import (
 from flowlayers._loss.moments import RIDGE, ridge_moments
 from flowlayers._loss.routes import Route
 from flowlayers._loss.views import without_context
+from flowlayers._stats.duplicates import find_groups
+from flowlayers._stats.equal_rows import merged
 
 _FIRST_SEED = 2**31 + 12345  # Far from the seeds that users give their generators' noise.
 
@@ -88,6 +90,8 @@ def _sample(target: Distribution, count: torch.Size, device: torch.device, seed:
 def towards_density(ours: Samples, target: Any, route: Route) -> tuple[Tensor, Tensor]:
     """The value, a scalar, and its gradient, (batch, n, d), from the target's scores."""
     generated = check_cloud("generated", ours)
+    if generated.groups is not None:  # The halves are fixed, so one row speaks for each group.
+        generated = merged(generated, find_groups(generated))._replace(groups=None)
     with route.ranks.guarded(generated.points.device) as ranks:  # The density is the user's code.
         field, value = _stein_field(route.estimator, generated, target, ranks)
     if route.normalize:
@@ -114,12 +118,12 @@ def _stein_field(
     size = torch.where(variance > 1e-30, variance, 1) / damping
     fitter, field = SVGD() if estimator is None else estimator, torch.zeros_like(ours.points)
     for half, other in both_ways(ours):
-        riders, particles, known = (
+        queries, particles, known = (
             tiled(ours.rows(half)),
             tiled(ours.rows(other)),
             scores[:, other],
         )
-        problem = Problem(particles, particles._replace(points=known), riders)
+        problem = Problem(particles, particles._replace(points=known), queries)
         groups = classes_of(fitter, problem)
         width = (annealed_bandwidth if is_auto(fitter) else bandwidth_of)(
             fitter, problem, groups, 1.0
@@ -128,15 +132,15 @@ def _stein_field(
             fitter, problem, groups, width, 2 * size[:, 0, 0], False, ranks
         )[0]
         if estimator is None:
-            field[:, half] += _stein_moments(riders, particles, known, variance) * size
+            field[:, half] += _stein_moments(queries, particles, known, variance) * size
     return in_own_order(field, order), _stein_discrepancy(ours, scores)
 
 
-def _stein_moments(riders: Cloud, particles: Cloud, scores: Tensor, variance: Tensor) -> Tensor:
+def _stein_moments(queries: Cloud, particles: Cloud, scores: Tensor, variance: Tensor) -> Tensor:
     """(I + E s zᵀ)(C + λ)⁻¹ x, the counterpart of `moment_field` for the scores s at the rows z."""
-    ours, theirs = (_shares(cloud.masses()) for cloud in (riders, particles))
-    centre = (ours * riders.points).sum(1, keepdim=True)
-    x, ridge = riders.points - centre, RIDGE * variance
+    ours, theirs = (_shares(cloud.masses()) for cloud in (queries, particles))
+    centre = (ours * queries.points).sum(1, keepdim=True)
+    x, ridge = queries.points - centre, RIDGE * variance
     # The identity's part is (x − C (C + λ)⁻¹ x) / λ, so one product serves both.
     rows, values = torch.cat([particles.points - centre, x], 1), torch.cat([scores, -x / ridge], 1)
     return x / ridge + ridge_moments(x, ours, ridge, rows, torch.cat([theirs, ours], 1), values)
@@ -157,8 +161,6 @@ def _stein_discrepancy(cloud: Cloud, scores: Tensor) -> Tensor:
     y, z = (x[:, half] for half in HALVES)
     means = (s.sum(1) * t.sum(1)).sum(-1) * cloud.variance().mean((1, 2))
     traces = (s * y).sum((1, 2)) + (t * z).sum((1, 2))
-    if d <= y.shape[1]:  # No matrix may be larger than the rows themselves.
-        products = y @ (z.mT @ t)
-    else:
-        products = (y @ z.mT) @ t
+    # No matrix may be larger than the rows themselves.
+    products = y @ (z.mT @ t) if d <= y.shape[1] else (y @ z.mT) @ t
     return (means + (products * s).sum((1, 2)) + traces + d) / d

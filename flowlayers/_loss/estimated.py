@@ -1,7 +1,7 @@
 """The fields of `FlowLoss(estimator)`: a flow's step, fitted on rows other than those it moves.
 
 A row that shapes its own fit is its own nearest neighbour, and the sample shrinks. So each half of
-the generated rows rides along a step that the other half takes.
+the generated rows follows a step that the other half takes.
 """
 
 import torch
@@ -58,10 +58,10 @@ def estimated_field(
         bandwidth = torch.cat([scale * median for scale in _SCALES])
     for half, other in both_ways(ours):
         first, second = (tiled(cloud.rows(other), copies) for cloud in (ours, theirs))
-        riders = tiled(ours._replace(weights=weights).rows(half), copies)
+        queries = tiled(ours._replace(weights=weights).rows(half), copies)
         for sign, problem in (
-            (1, Problem(first, second, riders)),
-            (-1, Problem(second, first, riders)),
+            (1, Problem(first, second, queries)),
+            (-1, Problem(second, first, queries)),
         ):
             groups = classes_of(estimator, problem, 1)
             width = bandwidth_of(estimator, problem, groups) if bandwidth is None else bandwidth

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.classes import class_sums
+from flowlayers._base.classes import class_means
 from flowlayers._base.devices import constants, traced
 from flowlayers._base.ranks import ALONE, Ranks
 from flowlayers._base.samples import Cloud
@@ -16,6 +16,8 @@ from flowlayers._loss.moments import add_mean_field, add_moment_fields
 from flowlayers._loss.pairing import Pairing, pairing_of
 from flowlayers._ops.backends.choice import attraction_for
 from flowlayers._ops.registry import operation
+from flowlayers._stats.duplicates import group_sums
+from flowlayers._stats.equal_rows import first_with_id
 
 # The three rates' gains, up to 4 columns and from 32. With few, only the widest kernel weighs the
 # modes; with many, it blurs. Their sum and the means' share make V about the way to a far target.
@@ -69,37 +71,33 @@ def _field(
         labels = torch.cat([target.labels, generated.labels], 1)
     steady = steady_masses(generated)
     pooled -= torch.bmm(steady[:, None], generated.points)
-    rows = pooled if labels is None else pooled - _class_means(pooled, steady, labels)
+    rows = pooled
+    if labels is not None:  # Classes far apart would cost the products their digits.
+        rows = pooled - class_means(pooled[:, m:], steady, labels[:, m:], labels)
 
     # The length is measured between each row and the generated row after its partner.
-    others = pairing.followers.gather(1, pairing.partners)
-    measured, gaps = masses * (others != pairing.partners), take(rows[:, m:], others).sub_(rows)
+    others, measured = pairing.pairs()
+    differences = take(rows[:, m:], others).sub_(rows)
     finest = None
     if conditions:
-        measured = _among_twins(rows[..., d:], gaps[..., d:], measured, pairing)
+        measured = _within_contexts(differences[..., d:], measured, m)
         radius = _CONTEXT_RADIUS * radius_of(pooled[:, :m, :d], target.masses())
         context = _standardised(rows[..., d:], pooled[:, :m, d:], target) * radius[..., None]
         rows, finest = torch.cat([rows[..., :d], context], -1), _FINEST * radius
-    length = typical(torch.linalg.vector_norm(gaps[..., :d], dim=-1), measured)
+    length = typical(torch.linalg.vector_norm(differences[..., :d], dim=-1), measured)
     length = length if finest is None else length.maximum(finest)
     length = torch.where(length > 0, length, 1)
 
-    keys = Cloud(rows / length[..., None], masses, labels, pairing.partners)
-    field, value = _attracted(keys, pairing, d if with_field else 0, backend, ranks)
+    keys = Cloud(rows / length[..., None], masses, labels, pairing.left_out())
+    field, value = _attracted(keys, target.groups, pairing, d if with_field else 0, backend, ranks)
     idle, value = masses[:, m:] == 0, value * length[:, 0]
     if not with_field:
         return Result(torch.zeros_like(rows[:, m:, :d]), value)
     near = nearness(pooled[..., :d], masses)
-    field = add_mean_field(field[..., :d].mul_(length[..., None]), pooled[..., :d], near, pairing)
+    field = field[..., :d].mul_(length[..., None])
+    add_mean_field(field, pooled[..., :d], near, pairing)
     add_moment_fields(field, pooled[..., :d], near, pairing, others, measured)
     return Result(field if pairing.halves is not None else field.mul_(~idle[..., None]), value)
-
-
-def _class_means(pooled: Tensor, masses: Tensor, labels: Tensor) -> Tensor:
-    """Each row's generated class's mean. Classes far apart would cost the products their digits."""
-    n, weights = masses.shape[1], masses[..., None]
-    sums = class_sums(torch.cat([pooled[:, -n:] * weights, weights], -1), labels[:, -n:], labels)
-    return sums[..., :-1] / sums[..., -1:].clamp_min(1e-30)
 
 
 def _standardised(context: Tensor, theirs: Tensor, target: Cloud) -> Tensor:
@@ -109,16 +107,20 @@ def _standardised(context: Tensor, theirs: Tensor, target: Cloud) -> Tensor:
     return torch.where(deviations > 0, context / (deviations * varying.sqrt()), 0)
 
 
-def _among_twins(context: Tensor, gaps: Tensor, measured: Tensor, pairing: Pairing) -> Tensor:
-    """The pairs of equal context, if there are any."""
-    m = context.shape[1] - pairing.followers.shape[1]
-    twins = measured * (gaps == 0).all(-1)
-    repeats = twins[:, m:].sum(-1) > 0.25  # Two draws for each context give a half.
-    return torch.where(repeats[:, None], twins, measured)
+def _within_contexts(differences: Tensor, measured: Tensor, m: int) -> Tensor:
+    """The weights of the pairs with equal contexts, if there are any. The first m are real rows."""
+    equal = measured * (differences == 0).all(-1)
+    repeats = equal[:, m:].sum(-1) > 0.25  # Two draws for each context give a half.
+    return torch.where(repeats[:, None], equal, measured)
 
 
 def _attracted(
-    keys: Cloud, pairing: Pairing, width: int, backend: str, ranks: Ranks
+    keys: Cloud,
+    target_groups: Tensor | None,
+    pairing: Pairing,
+    width: int,
+    backend: str,
+    ranks: Ranks,
 ) -> tuple[Tensor, Tensor]:
     """The target's attraction less the generated rows', and the energy distance.
 
@@ -129,12 +131,14 @@ def _attracted(
 
     valued = keys._replace(weights=pairing.value_masses).map(lambda t: t[:, pairing.valued])
     itself = row_numbers(valued.points)
-    ours = valued._replace(groups=itself).rows(ranks.share(itself.shape[1]))
-    within = attraction_for(backend, ours.points)(ours, valued._replace(groups=None))
+    groups = None if target_groups is None else first_with_id(target_groups[:, pairing.valued])
+    ours = valued._replace(groups=itself if groups is None else groups)
+    ours = ours.rows(ranks.share(itself.shape[1]))
+    within = attraction_for(backend, ours.points)(ours, valued._replace(groups=groups))
     value = -torch.linalg.vecdot(within.distances(), ours.masses())
 
     generated, ours = keys.rows(slice(m, None)), keys.rows(span)
-    rows = generated._replace(groups=None)
+    rows = generated._replace(groups=pairing.groups)
     passes = attraction_for(backend, ours.points)(ours, rows, max(m - span.start, 0))
     signed = torch.cat([2 * pairing.value_masses[:, :m], -pairing.value_masses[:, m:]], 1)[:, span]
     if not width:
@@ -144,6 +148,8 @@ def _attracted(
     value += torch.linalg.vecdot(distance, signed)
     concentration = torch.linalg.vecdot(concentration, ours.masses()[:, None]) / 2
     mass, concentration, value = ranks.all_reduce(mass, concentration, value)
+    if pairing.groups is not None:  # A group may act as one row, and then takes all its shares.
+        concentration = concentration * (group_sums(pairing.groups) * rows.masses()).sum(1)[:, None]
     factors = factors_of(mass, concentration[..., None, None], pairing.target_share, width)
     return ranks.all_reduce(passes.displacement(factors))[0], value
 

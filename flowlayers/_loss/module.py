@@ -31,8 +31,9 @@ class FlowLoss(VersionedModule):
     The value is the unbiased energy distance between the generated rows x and the target's rows y.
     The gradient is not the value's: V is a step of a flow towards the target, and its expectation
     vanishes when the two sides agree. It reaches `generated` alone: not the target, a context or
-    a feature map. Both arguments may be `Samples`, and the target may be a density. Distances are
-    taken as they are, so give the columns comparable scales. `docs/losses.md` has the method.
+    a feature map. Both arguments may be `Samples`, and the target may be a density. Columns whose
+    sizes differ widely in the target are first brought to their geometric mean, for the value too.
+    `docs/losses.md` has the method.
 
     Args:
         estimator: None takes the default field, which trains generators best. Otherwise V comes
@@ -41,6 +42,7 @@ class FlowLoss(VersionedModule):
         gather: with a process group, use the rows of all ranks. Every rank must then call the
             loss; each gets the same value, and DDP's averaged gradient is that of one process.
         queue_size: in training mode, add recent target rows to each batch, up to this many in all.
+        save_queue: put those rows in state dicts and pickles, so that a run resumes bit for bit.
         normalize: measure lengths in the target's radius, so that neither the value nor the
             gradient of a generator's weights depends on the data's unit. Views always are.
         backend: as for `LocalLinear`. "auto" takes the Triton kernel on CUDA.
@@ -60,6 +62,7 @@ class FlowLoss(VersionedModule):
         *,
         gather: bool = True,
         queue_size: int = 0,
+        save_queue: bool = False,
         normalize: bool = False,
         backend: str = "auto",
         process_group: Any = None,
@@ -70,7 +73,9 @@ class FlowLoss(VersionedModule):
         self.gather = gather
         self.normalize = normalize
         self.backend = one_of("backend", backend, BACKENDS)
-        self.queue = Queue(queue_size) if count("queue_size", queue_size, least=0) else None
+        self.queue = None
+        if count("queue_size", queue_size, least=0):
+            self.queue = Queue(queue_size, save_queue)
         self._group = Ranks.of(True, process_group)
         self._calls = 0  # in training, of those whose result depends on their number
         self._seed: int | None = None  # of the draws from a Distribution

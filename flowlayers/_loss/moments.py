@@ -8,7 +8,7 @@ from torch import Tensor
 
 from flowlayers._base import linalg
 from flowlayers._base.samples import Cloud
-from flowlayers._base.subsets import take
+from flowlayers._base.subsets import row_numbers, take
 from flowlayers._loss.lengths import centre_of, drawn_in, nearness
 from flowlayers._loss.pairing import Pairing, pairing_of
 
@@ -24,22 +24,19 @@ _GAIN = 0.35  # More makes images noisy.
 MEAN_GAIN = 0.35  # Kernels alone answer a small shift of a small sample faintly and unevenly.
 
 
-def add_mean_field(field: Tensor, pooled: Tensor, near: Tensor, pairing: Pairing) -> Tensor:
+def add_mean_field(field: Tensor, pooled: Tensor, near: Tensor, pairing: Pairing) -> None:
     """Add in place a share of m_p − m_q, each row without the rows that leave it out."""
     masses, n = pairing.masses, pairing.followers.shape[1]
     signed = torch.cat([-masses[:, :-n], masses[:, -n:]], 1)[..., None]
     parts = pooled * (2 * _REACH * near).clamp_max_(1).mul_(MEAN_GAIN * signed)
-    field -= parts.sum(1, keepdim=True)
-    return field.scatter_add_(1, pairing.partners[..., None].expand_as(parts), parts)
+    field += pairing.left_out_sums(parts).sub_(parts.sum(1, keepdim=True))
 
 
 def moment_field(generated: Cloud, target: Cloud) -> Tensor:
     """`add_moment_fields` on its own, (batch, n, d), for integer labels or none."""
     pairing, field = pairing_of(generated, target, 0), torch.zeros_like(generated.points)
     pooled = torch.cat([target.points, generated.points], 1) - centre_of(generated)
-    others = pairing.followers.gather(1, pairing.partners)
-    measured = pairing.masses * (others != pairing.partners)
-    add_moment_fields(field, pooled, nearness(pooled, pairing.masses), pairing, others, measured)
+    add_moment_fields(field, pooled, nearness(pooled, pairing.masses), pairing, *pairing.pairs())
     return field
 
 
@@ -63,11 +60,12 @@ def _add_covariance_field(
     """Add in place a share of (C_p − C_q)(C + λ)⁻¹ x at the generated rows, (batch, n, d).
 
     The even rows take C from themselves, C_q from the odd rows, and C_p from the target rows whose
-    partners those are; and the other way round.
+    partners those are; and the other way round. Groups take turns in place of rows.
     """
     masses, n = pairing.masses, pairing.followers.shape[1]
     (batch, _, d), squares = z.shape, lengths.square()
-    trace = (torch.linalg.vecdot(squares, masses) / 2).clamp_min_(1e-30)[:, None]
+    trace = torch.linalg.vecdot(squares, masses)[:, None] / 2
+    trace = trace.where(trace > 0, 1)  # With no pair of rows, every mass is 0.
     # With a trace of 1, the mean squared product of two rows is 1 / (the number of directions).
     products = take(z[:, -n:], others).mul_(z).sum(-1).div_(trace).square_()
     variance = torch.linalg.vecdot(measured, products) / measured.sum(-1).clamp_min(1e-30)
@@ -78,17 +76,30 @@ def _add_covariance_field(
     theirs = masses[:, :-n]
     ours = theirs.new_zeros(batch, n).scatter_add_(1, pairing.partners[:, :-n], theirs)
     signed = torch.cat([theirs, -ours], 1) * ((2 * _GAIN) * need[:, 0])
+    turns = pairing.partners % 2
+    if pairing.groups is not None:
+        numbers = (pairing.groups == row_numbers(pairing.groups)).cumsum(1)
+        turns = numbers.gather(1, pairing.left_out()) % 2
     if pairing.halves is None:
-        wanted = pairing.partners[:, None] % 2 != torch.arange(2, device=z.device)[:, None]
-        others, signed = z[:, None].expand(-1, 2, -1, -1), signed[:, None] * wanted
+        wanted = turns[:, None] != torch.arange(2, device=z.device)[:, None]
+        rows = z[:, None].expand(-1, 2, -1, -1).reshape(2 * batch, -1, d)
+        signed = signed[:, None] * wanted
     else:
-        others, signed = z.index_select(1, pairing.halves.flatten()), signed[:, pairing.halves]
-    x, weights = (_halved(t) for t in (z[:, -n:], 2 * masses[:, -n:, None]))
+        rows = z.index_select(1, pairing.halves.flatten()).view(2 * batch, -1, d)
+        signed = signed[:, pairing.halves]
+    signed = signed.reshape(2 * batch, -1, 1)
     ridge = (RIDGE * variance * trace[..., None]).repeat(1, 2, 1).view(-1, 1, 1)
-    others = others.reshape(2 * batch, -1, d)
-    parts = ridge_moments(x, weights, ridge, others, signed.reshape(2 * batch, -1, 1), others)
-    field[:, 0::2] += parts[0::2]
-    field[:, 1::2] += parts[1::2, : n // 2]
+
+    if pairing.groups is None:
+        x, weights = (_halved(t) for t in (z[:, -n:], 2 * masses[:, -n:, None]))
+        parts = ridge_moments(x, weights, ridge, rows, signed, rows)
+        field[:, 0::2] += parts[0::2]
+        field[:, 1::2] += parts[1::2, : n // 2]
+    else:
+        inside = ~wanted[..., -n:, None]
+        weights = (2 * masses[:, None, -n:, None] * inside).flatten(0, 1)
+        parts = ridge_moments(rows[:, -n:], weights, ridge, rows, signed, rows)
+        field += (parts.unflatten(0, (batch, 2)) * inside).sum(1)
 
 
 def _add_radial_field(field: Tensor, z: Tensor, lengths: Tensor, pairing: Pairing) -> None:
@@ -100,16 +111,10 @@ def _add_radial_field(field: Tensor, z: Tensor, lengths: Tensor, pairing: Pairin
     radii = lengths * (1 + masses / 2)  # A row draws the centre towards itself, by its weight.
     radii -= torch.linalg.vecdot(masses, radii)[:, None] / 2
     squares, signed = radii.square(), torch.cat([masses[:, :-n], -masses[:, -n:]], 1)
-    parts = torch.stack([signed * radii, signed * squares, masses * squares], 1)
+    parts = torch.stack([signed * radii, signed * squares, masses * squares], -1)
     # Each row goes by the rows that do not leave it out.
-    sums = (
-        parts.sum(2, keepdim=True)
-        .repeat(1, 1, n)
-        .scatter_add_(2, pairing.partners[:, None].expand_as(parts), -parts)
-    )
-    push = torch.addcdiv(
-        _RADIAL_MEAN * sums[:, 0], sums[:, 1] * radii[:, -n:], sums[:, 2].clamp_min(1e-30)
-    )
+    means, spreads, total = (parts.sum(1, keepdim=True) - pairing.left_out_sums(parts)).unbind(-1)
+    push = torch.addcdiv(_RADIAL_MEAN * means, spreads * radii[:, -n:], total.clamp_min(1e-30))
     field.addcmul_(
         z[:, -n:], (push / lengths[:, -n:].clamp_min(1e-30))[..., None], value=_RADIAL_GAIN
     )
@@ -129,7 +134,7 @@ def ridge_moments(
     roots = weights.sqrt()
     scaled = x * roots
     if x.shape[-1] > x.shape[-2]:
-        inverse = _inverse(scaled @ scaled.mT, ridge) / roots.clamp_min(1e-30)
+        inverse = _inverse(scaled @ scaled.mT, ridge) / roots.where(roots > 0, 1)
         return (inverse @ (scaled @ rows.mT)).mul_(masses.mT) @ values
     return x @ (_inverse(scaled.mT @ scaled, ridge) @ (rows.mT @ (values * masses)))
 

@@ -1,7 +1,8 @@
 """Making the two sides look alike: equal classes, and a partner that each target row leaves out.
 
 A generated row sees the other generated rows of its class. A target row sees all but its partner,
-so that it sees as many. With equal contexts the partner is a row drawn for the same context.
+so that it sees as many. With equal contexts the partner is a row drawn for the same context. With
+groups, each row leaves out its partner's whole group.
 """
 
 from typing import NamedTuple
@@ -13,8 +14,9 @@ from torch.nn.functional import pad
 from flowlayers._base.classes import class_sums
 from flowlayers._base.devices import running_shares, widened
 from flowlayers._base.samples import Cloud
-from flowlayers._base.subsets import scrambled
-from flowlayers._stats.equal_rows import first_copies
+from flowlayers._base.subsets import row_numbers, scrambled, take
+from flowlayers._stats.duplicates import find_groups
+from flowlayers._stats.equal_rows import first_copies, first_with_id
 
 # A row's partner is the one that faces this point of its mass, in thousandths. It is the golden
 # section, since equal masses would tie at any simple fraction.
@@ -32,12 +34,34 @@ class Pairing(NamedTuple):
     target_share: Tensor  # (batch, n) or (batch, 1): the target's part of the class's rows
     valued: Tensor | slice  # the target rows that the value uses
     halves: Tensor | None = None  # (2, ·): rows with odd partners, and even; if equally many
+    groups: Tensor | None = None  # (batch, n) the first row of each generated row's group
+
+    def left_out(self) -> Tensor:
+        """The first row of each partner's group."""
+        return self.partners if self.groups is None else self.groups.gather(1, self.partners)
+
+    def left_out_sums(self, values: Tensor) -> Tensor:
+        """At each generated row, the sum of `values`, (batch, m + n, c), that leave it out."""
+        index = self.left_out()[..., None].expand_as(values)
+        sums = torch.zeros_like(values[:, -self.followers.shape[1] :]).scatter_add_(
+            1, index, values
+        )
+        return sums if self.groups is None else take(sums, self.groups)
+
+    def pairs(self) -> tuple[Tensor, Tensor]:
+        """For each row an independent generated row, after its partner; and the weight of each."""
+        others = self.followers.gather(1, self.partners)
+        apart = others != self.partners
+        if self.groups is not None:
+            is_target = row_numbers(others) < others.shape[1] - self.groups.shape[1]
+            apart &= is_target | (self.groups.gather(1, others) != self.left_out())
+        return others, self.masses * apart
 
 
 def pairing_of(generated: Cloud, target: Cloud, conditions: int) -> Pairing:
     """For integer labels or none. The last `conditions` columns are the context."""
     (batch, n, _), m = generated.points.shape, target.points.shape[1]
-    if conditions or any(part is not None for part in (*generated[1:3], *target[1:3])):
+    if conditions or any(part is not None for part in (*generated[1:], *target[1:3])):
         return _general(generated, target, conditions)
     like = generated.points
     return _plain(batch, n, m, like.device, like.dtype)
@@ -65,7 +89,7 @@ def _plain(batch: int, n: int, m: int, device: torch.device, dtype: torch.dtype)
 
 
 def _valued(n: int, m: int, like: Tensor) -> tuple[Tensor | slice, Tensor]:
-    """Some target rows, and 1 at those. Even steps would meet only one of two alternating kinds."""
+    """Some target rows, and 1 at those. Even steps would meet only one of two alternating modes."""
     if m <= (count := max(n, VALUE_ROWS)):
         return slice(0, m), like.new_ones(m)
     chosen = scrambled(torch.arange(m, device=like.device))[:count]
@@ -86,23 +110,36 @@ def in_order(cloud: Cloud, masses: Tensor, conditions: int = 0) -> Tensor:
     return order.gather(1, classes.gather(1, order).argsort(dim=1, stable=True))
 
 
+def has_uneven_contexts(generated: Cloud, target: Cloud, conditions: int) -> Tensor:
+    """A quick look: whether the sides' mean contexts differ by more than rounding."""
+    ours, theirs = (side.average(side.points[..., -conditions:]) for side in (generated, target))
+    size = target.average(target.points[..., -conditions:].abs())
+    return ((ours - theirs).abs() > 64 * torch.finfo(size.dtype).eps * size).any()
+
+
 def with_even_contexts(generated: Cloud, target: Cloud, conditions: int) -> tuple[Cloud, Cloud]:
     """Both sides with one mass at each context that they share: the target's, if it has weights.
 
-    Only then is a target row's partner a row that was drawn for its own context.
+    Only then is a target row's partner a row that was drawn for its own context. If most contexts
+    are drawn for twice and shared, the rows of the others sit out. If not, the draws for one
+    context are a group, since no target row is as near to them as they are to each other.
     """
     m = target.points.shape[1]
     contexts = torch.cat([target.points, generated.points], 1)[..., -conditions:]
     present = torch.cat([target.masses(), generated.masses()], 1)
     first = first_copies(Cloud(contexts, present))
-    sides = torch.stack(
-        [pad(target.masses(), (0, present.shape[1] - m)), pad(generated.masses(), (m, 0))], -1
-    )
-    theirs, ours = class_sums(sides, first, first).unbind(-1)
-    ratios = torch.where(ours * theirs > 0, theirs / ours, 1)
+    is_drawn = row_numbers(present) >= m
+    sides = torch.stack([present * ~is_drawn, present * is_drawn, present.sign() * is_drawn], -1)
+    theirs, ours, draws = class_sums(sides, first, first).unbind(-1)
+    shared = ours * theirs > 0
+    paired = (present * is_drawn * shared * (draws > 1)).sum(1, keepdim=True) > 0.5
+    if generated.groups is None:
+        generated = generated._replace(groups=row_numbers(first).where(paired, first)[:, m:])
+    kept = shared | ~paired
+    ratios = torch.where(shared, theirs / ours, 1)
     if target.weights is None:
-        return generated, target.reweighed(1 / ratios[:, :m])
-    return generated.reweighed(ratios[:, m:]), target
+        return generated.reweighed(kept[:, m:]), target.reweighed((kept / ratios)[:, :m])
+    return generated.reweighed((kept * ratios)[:, m:]), target.reweighed(kept[:, :m])
 
 
 def facing(ours: Tensor, theirs: Tensor, place: float = _FACING / 1000) -> Tensor:
@@ -124,10 +161,15 @@ def class_totals(columns: list[Tensor], generated: Cloud, target: Cloud) -> tupl
 def _general(generated: Cloud, target: Cloud, conditions: int) -> Pairing:
     n, m = generated.points.shape[1], target.points.shape[1]
     chosen, valued = _valued(n, m, target.points)
-    a = torch.nn.functional.pad(target.masses(), (0, n))
-    b = torch.nn.functional.pad(generated.masses(), (m, 0))
-    v = a * torch.nn.functional.pad(valued, (0, n))
-    columns = [a, b, v, a.square(), b.square(), b.sign(), v.sign()]
+    a = pad(target.masses(), (0, n))
+    b = pad(generated.masses(), (m, 0))
+    v = a * pad(valued, (0, n))
+    groups = None
+    sources = b.sign()
+    if generated.groups is not None:
+        groups = find_groups(generated)
+        sources = sources * pad(_leads_in_class(generated, groups), (m, 0))
+    columns = [a, b, v, a.square(), b.square(), sources, v.sign()]
     of_a, of_b, of_v, squares_a, squares_b, drawn, valued_rows = (
         total.clamp_min(1e-18) for total in class_totals(columns, generated, target)
     )
@@ -146,11 +188,24 @@ def _general(generated: Cloud, target: Cloud, conditions: int) -> Pairing:
     follows = (ours.gather(1, followers) > 0) & (followers != order[:, :1])
     if generated.labels is not None:
         follows &= generated.labels.gather(1, followers) == generated.labels
+    partners = torch.empty_like(found).scatter_(1, their_order, found)
+    if generated.groups is not None and target.groups is not None:  # One id is one source.
+        ids, rows = generated.groups.contiguous().sort(1)
+        places = torch.searchsorted(ids, target.groups.contiguous()).clamp_max(n - 1)
+        partners = rows.gather(1, places).where(ids.gather(1, places) == target.groups, partners)
     return Pairing(
         masses,
         value_masses,
-        torch.cat([torch.empty_like(found).scatter_(1, their_order, found), itself], 1),
+        torch.cat([partners, itself], 1),
         torch.where(follows, followers, itself),
         (size_a / (size_a + size_b))[:, m:],
         chosen,
+        groups=groups,
     )
+
+
+def _leads_in_class(cloud: Cloud, groups: Tensor) -> Tensor:
+    """Whether each row is the first of its group within its class."""
+    if cloud.labels is not None:
+        groups = first_with_id(first_with_id(cloud.labels) * groups.shape[1] + groups)
+    return groups == row_numbers(groups)

@@ -1,5 +1,6 @@
 """The loss's memory of recent target rows."""
 
+import copy
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,13 +12,18 @@ from flowlayers._base.state import FORMAT_VERSION, check_version, sealed, unseal
 
 
 class Queue(nn.Module):
-    """Recent target rows. They are extra state, because DDP would overwrite a buffer."""
+    """Recent target rows. They are extra state, because DDP would overwrite a buffer.
 
+    They are the user's data, so state dicts and pickles hold them only if they are to be `saved`.
+    """
+
+    saved = False
     _padded: Samples | None = None
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, saved: bool) -> None:
         super().__init__()
         self.size = size
+        self.saved = saved
         self.rows: Samples | None = None
 
     def with_batch(self, batch: Samples) -> Samples:
@@ -54,11 +60,20 @@ class Queue(nn.Module):
         return self._padded
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "rows": sealed(stored(self.rows))}
+        rows = stored(self.rows) if self.saved else None
+        return {"format_version": FORMAT_VERSION, "rows": sealed(rows)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         check_version(state, "FlowLoss")
         self.rows, self._padded = restored(unsealed(state["rows"])), None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"rows": self.rows if self.saved else None, "_padded": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Queue":
+        other = memo[id(self)] = Queue(self.size, self.saved).train(self.training)
+        other.rows = copy.deepcopy(self.rows, memo)
+        return other
 
     def extra_repr(self) -> str:
         return f"size={self.size}"

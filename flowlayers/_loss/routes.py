@@ -13,12 +13,15 @@ from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem, Samples, as_pair, as_samples, require_valid
 from flowlayers._base.syncs import checksum, read_scalars, tainted
 from flowlayers._estimators.base import Estimator, require_finite_result
+from flowlayers._loss.columns import balanced, has_uneven_columns
 from flowlayers._loss.duplicates import distinct, may_repeat
 from flowlayers._loss.estimated import estimated_field
 from flowlayers._loss.field import Result, default_field
-from flowlayers._loss.pairing import with_even_contexts
+from flowlayers._loss.pairing import has_uneven_contexts, with_even_contexts
 from flowlayers._loss.soft import soft_field
 from flowlayers._loss.views import by_width, places_of, units_of
+from flowlayers._stats.duplicates import find_groups
+from flowlayers._stats.equal_rows import merged
 
 _FEW_MEMBERSHIPS = 4  # Up to here, a problem for each class costs no more than columns do.
 
@@ -33,6 +36,7 @@ class Route(NamedTuple):
     ranks: Ranks  # They all hold the same rows, and share the work.
     call: int
     conditions: int = 0  # The context is so many last columns of both sides.
+    uneven_contexts: bool = False  # whether the sides may differ in their contexts' weights
     dense_labels: bool = False  # whether a row has a part in many classes
 
 
@@ -46,29 +50,53 @@ def towards_sample(ours: Samples, theirs: Samples, route: Route) -> tuple[Tensor
         as_samples("generated", ours)  # refuses a context, which a flow's step cannot honour
     generated, target = as_pair(ours, theirs)
     conditions = 0 if ours.context is None else ours.context.shape[-1]
-    seen = read_scalars(
-        total=checksum(*generated, *target),
-        duplicates=may_repeat(generated),
-        **_label_flags(generated, target),
-    )
+    flags = _label_flags(generated, target)
+    if not traced():
+        flags["duplicates"] = may_repeat(generated, target).any()
+        flags["columns"] = has_uneven_columns(target, conditions).any()
+        if conditions:
+            flags["contexts"] = has_uneven_contexts(generated, target, conditions)
+    seen = read_scalars(total=checksum(*generated, *target), **flags)
     if not math.isfinite(seen["total"]):
         require_valid(generated=ours, target=theirs)
     _warn_of_idle_rows(generated, target, seen)
     route = route._replace(
-        conditions=conditions, dense_labels=_has_dense_labels(generated, target, seen)
+        conditions=conditions,
+        uneven_contexts=bool(seen.get("contexts", conditions)),
+        dense_labels=_has_dense_labels(generated, target, seen),
     )
 
-    if traced() or seen["duplicates"]:
-        rows = distinct(generated, target)
-        field, value = _by_views(rows.cloud, target, route)
-        field = rows.restored(field)
+    if seen.get("columns", True) and not route.shapes:  # A view's channels keep their geometry.
+        points, divisors = balanced(target, conditions)
+        scaled = generated._replace(points=generated.points / divisors)
+        field, value = _by_groups(scaled, target._replace(points=points / divisors), route, True)
+        field = field / divisors[..., : field.shape[-1]]
     else:
-        field, value = _by_views(generated, target, route)
+        field, value = _by_groups(generated, target, route, bool(seen.get("duplicates", True)))
 
     gradient = field * (generated.masses() / -len(field))[..., None]
     if route.estimator is not None or on_host(gradient):
         require_finite_result(gradient)
     return tainted(value, *generated, *target).mean(), tainted(gradient, *generated, *target)
+
+
+def _by_groups(generated: Cloud, target: Cloud, route: Route, search: bool) -> Result:
+    """No row may meet another of its group. Without groups, `search` for duplicates."""
+    if generated.groups is None and search:
+        rows = distinct(generated, target, route.conditions)
+        field, value = _by_views(rows.cloud, target, route)
+        return Result(rows.restored(field), value)
+    if generated.groups is None or not (route.estimator or route.dense_labels):
+        return _by_views(generated, target, route)
+    # These routes cut the rows into fixed halves, so one row speaks for each group.
+    leaders = merged(generated, find_groups(generated))
+    field, value = _by_views(leaders._replace(groups=None), target._replace(groups=None), route)
+    return Result(_with_weights_of(leaders, generated, field), value)
+
+
+def _with_weights_of(reweighed: Cloud, given: Cloud, field: Tensor) -> Tensor:
+    """A field for the `given` weights that has the effect of `field` under the others."""
+    return field * (reweighed.masses() / given.masses().clamp_min(1e-30))[..., None]
 
 
 def _by_views(generated: Cloud, target: Cloud, route: Route) -> Result:
@@ -101,11 +129,11 @@ def _in_units(generated: Cloud, target: Cloud, route: Route, places: list[int]) 
 
 
 def _by_contexts(generated: Cloud, target: Cloud, route: Route) -> Result:
-    if not route.conditions or generated.weights is target.weights is None:
+    if not route.uneven_contexts:
         return _by_classes(generated, target, route)
     ours, theirs = with_even_contexts(generated, target, route.conditions)
     field, value = _by_classes(ours, theirs, route)
-    return Result(field * (ours.masses() / generated.masses().clamp_min(1e-30))[..., None], value)
+    return Result(_with_weights_of(ours, generated, field), value)
 
 
 def _by_classes(generated: Cloud, target: Cloud, route: Route) -> Result:

@@ -1,7 +1,8 @@
 """The default field for class probabilities, at about the price of one problem.
 
 A row cannot leave out a partner in each of its classes. So each half of the generated rows is
-attracted by half of the target's and repelled by its other half, and no row meets itself.
+attracted by half of the target's and repelled by its other half, and no row meets itself. Both are
+taken in runs of one length, since a short run lacks more classes than a long one.
 """
 
 import torch
@@ -14,7 +15,7 @@ from flowlayers._loss.field import Result, factors_of
 from flowlayers._loss.lengths import centre_of, drawn_in, nearness
 from flowlayers._loss.moments import MEAN_GAIN, moment_field
 from flowlayers._loss.pairing import VALUE_ROWS
-from flowlayers._ops.soft_attraction import SoftAttraction, class_distances
+from flowlayers._ops.soft_attraction import SoftAttraction, class_distances, class_weights
 
 _FAINTEST = 1e-5  # A smaller probability is 0. Its products would be denormal, and those are slow.
 _REACH = 4.0  # typical radii, within which a row counts for a length or a mean
@@ -59,6 +60,16 @@ def _members(cloud: Cloud, normalised: bool = False) -> Cloud:
     )
 
 
+def _members_by_runs(cloud: Cloud, length: int) -> Cloud:
+    """Normalised `_members`, in which each run of so many rows has the same weight in a class."""
+    n = cloud.points.shape[1]
+    places = torch.arange(-(-n // length) * length, device=cloud.points.device) % n
+    rows = _members(cloud.map(lambda part: part[:, places]))
+    runs = class_weights(rows).unflatten(1, (-1, length))
+    weights = (runs / runs.sum(2, keepdim=True).clamp_min(1e-30)).flatten(1, 2)
+    return rows._replace(labels=weights / weights.sum(1, keepdim=True).clamp_min(1e-30))
+
+
 def _shuffled(cloud: Cloud) -> Tensor:
     return scrambled(row_numbers(cloud.points))
 
@@ -75,8 +86,11 @@ def _halves(cloud: Cloud, order: Tensor) -> Cloud:
 def _attracted(generated: Cloud, target: Cloud) -> Tensor:
     order = _shuffled(generated)
     halves = _halves(generated, order)
-    rows, theirs = _members(halves, True), _members(_halves(target, _shuffled(target)), True)
-    others = rows.map(lambda part: part.roll(len(order), 0))
+    rows = _members(halves, True)
+    theirs = _halves(target, _shuffled(target))
+    run = min(halves.points.shape[1], theirs.points.shape[1])
+    theirs = _members_by_runs(theirs, run)
+    others = _members_by_runs(halves, run).map(lambda part: part.roll(len(order), 0))
     assert halves.labels is not None
     met = (rows.labels.sum(1) * theirs.labels.sum(1) * others.labels.sum(1) > 0.5)[:, None]
     memberships = halves.labels * met

@@ -73,7 +73,8 @@ def scale_from(std: Tensor, size: Tensor) -> Tensor:
 
     If most columns' entries are of about one size, those share their root mean variance. So do
     the columns that join them with no step of a factor of two, as leading principal components
-    do. One beyond such a step is in another unit. A constant column has an infinite size.
+    do. One beyond such a step is in another unit, unless it is small and sparse, as faint ink in an
+    image's corner is. A constant column has an infinite size.
     """
     scale = std.maximum(size / 4)
     if std.shape[-1] < _WIDE:
@@ -90,6 +91,7 @@ def scale_from(std: Tensor, size: Tensor) -> Tensor:
     unit = (relative.square().sum(-1, keepdim=True) / alike.sum(-1, keepdim=True)).sqrt()
     widest = relative.amax(-1, keepdim=True) / unit
     own = std.maximum(size) / widest.where(size > median, 1)
+    alike |= (size < median) & (2 * std < size)
     return torch.where(shared, torch.where(alike, median * unit, own), scale)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowlayers._base.notices import warn
-from flowlayers.sklearn._columns import TIMES, Column, types_of, rounded
+from flowlayers.sklearn._columns import TIMES, Column, rounded, types_of
 from flowlayers.sklearn._tables import Table
 from flowlayers.sklearn._text import is_no_value, is_number, respellings, stray_text, text_advice
 

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.utils import check_array
 from torch import Tensor, bfloat16
 
-from flowlayers.sklearn._columns import TIMES, Column, types_of, row_name, shown
+from flowlayers.sklearn._columns import TIMES, Column, row_name, shown, types_of
 from flowlayers.sklearn._text import is_number, stray_text, text_advice
 
 _NAMELESS = re.compile(r"(Unnamed: \d+|_duplicated_\d+)?")  # what readers call a blank header cell
