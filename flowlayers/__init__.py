@@ -26,6 +26,7 @@ from flowlayers._flows.layer import FlowLayer
 from flowlayers._flows.schemes import Scheme
 from flowlayers._legacy.moved import restore_old_names
 from flowlayers._loss.module import FlowLoss
+from flowlayers._map.integration import integrate
 from flowlayers._map.module import FlowMap
 from flowlayers._ops.local import LocalMoments
 from flowlayers._posterior.posterior import posterior
@@ -66,5 +67,6 @@ __all__ = [
     "Score",
     "ScoreEstimator",
     "flow",
+    "integrate",
     "posterior",
 ]

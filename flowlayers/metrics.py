@@ -1,23 +1,33 @@
 """How far apart two samples are, as functions and as torchmetrics metrics."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from flowlayers._base.checks import count, one_of
-from flowlayers._base.deferred import checking, tainted
 from flowlayers._base.devices import exact, readable, result_dtype, working_dtype
 from flowlayers._base.divergences import Algebra, Divergence, algebra_of
-from flowlayers._base.groups import split
-from flowlayers._base.samples import Cloud, Problem, Samples, as_samples, check_cloud, check_problem
+from flowlayers._base.samples import (
+    Cloud,
+    Problem,
+    Samples,
+    as_cloud,
+    as_problem,
+    as_samples,
+    check_cloud,
+    check_problem,
+)
+from flowlayers._base.syncs import tainted
 from flowlayers._estimators.base import require_finite_result
 from flowlayers._estimators.from_samples import SampleEstimator
-from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._estimators.permutation import permutation_test
 from flowlayers._estimators.quality import near_copies, neighbour_accuracies, spread_ratio
-from flowlayers._estimators.values import compared, divergence_bound, energy
+from flowlayers._estimators.values import compared, divergence_bound, effect_size, energy
+from flowlayers._stats.outliers import without_outliers
+from flowlayers._stats.permutation.procedure import ALL_PAIRS, Reference, two_sample
+from flowlayers._stats.scales import column_scales
 from flowlayers._training.reservoir import TwoSampleMetric
 
 __all__ = [
@@ -30,8 +40,6 @@ __all__ = [
     "sample_quality",
     "two_sample_test",
 ]
-
-_PARTS = ("points", "weights", "labels")
 
 
 def f_divergence(
@@ -46,15 +54,16 @@ def f_divergence(
 
         D(p, q) ≥ E_p[f′(r)] − E_q[r f′(r) − f(r)]
 
-    From n rows a KL bound stays below log n. A row's copies are held out with it. With labels it
-    is the mean over the particles' classes. It is differentiable.
+    From n rows a KL bound stays below log n. A row's group or duplicates are held out with it.
+    With labels it is the mean over the particles' classes. It is differentiable, in linear time.
 
     With a bandwidth of "cv" or "median" it is never negative, and the columns' units do not
     matter. Any other bandwidth is a length in those units, and noise can make the bound negative.
 
     Args:
         divergence: as for `fl.LocalLinear`. "backward_kl" is KL(particles‖target).
-        estimator: what fits the ratio; by default `fl.LocalLinear()`, with a bandwidth by "cv".
+        estimator: what fits the ratio; by default `fl.LocalLinear()`, with a bandwidth by "cv",
+            or for large samples the model of `fl.LandmarkField`.
         bound: "variational", or "donsker_varadhan" for the two KL divergences.
 
     Returns:
@@ -72,23 +81,24 @@ def f_divergence(
 
 
 def energy_distance(
-    particles: Tensor | Samples, target: Tensor | Samples, *, unbiased: bool = False
+    particles: Tensor | Samples, target: Tensor | Samples, *, unbiased: bool = True
 ) -> Tensor:
-    """2 E|x − y| − E|x − x′| − E|y − y′|, over all pairs: zero for equal samples, never negative.
+    """2 E|x − y| − E|x − x′| − E|y − y′|, in the data's units: zero on average for like samples.
 
-    With labels it is the mean over the particles' classes. It is differentiable, and takes linear
-    memory. Returns a scalar, or (batch,).
+    No row is paired with itself, its group or its exact duplicates, so the value may be slightly
+    negative. With labels it is the mean over the particles' classes that have two rows a side. It
+    is differentiable. Beyond about 11,000 rows a side it takes a part of the pairs, in linear time.
+    Returns a scalar, or (batch,).
 
     Args:
-        unbiased: leave out the pairs of a row with itself or its copies. Two samples of one
-            distribution then give zero on average, and so often less, however small their classes.
-            A class with only one row on a side is left out.
+        unbiased: False pairs each row with itself too. The value is then never negative, but too
+            large for small samples or classes, and lower for a sample that has shrunk.
 
     Example:
         >>> energy_distance(torch.zeros(3, 1), torch.ones(2, 1))
         tensor(2.)
     """
-    return _measure(lambda problem: energy(problem, unbiased), particles, target)
+    return _measure(lambda problem: energy(problem, unbiased=unbiased), particles, target)
 
 
 @torch.compiler.disable
@@ -98,7 +108,8 @@ def sample_quality(
 ) -> dict[str, Tensor]:
     """What one distance hides: a collapse, missing modes, the wrong spread, and memorised rows.
 
-    The samples may differ in size, and have weights, labels and ties. Memory is linear.
+    The samples may differ in size, and have weights, labels, groups and ties. Distances are in the
+    target's column scales. Time and memory are linear in large samples.
 
     Args:
         target: real rows, best ones that the particles were not fitted to.
@@ -109,11 +120,11 @@ def sample_quality(
 
         - `particle_accuracy` and `target_accuracy`: how often a row's nearest neighbour in its
           class is on its own side, 0.5 at best. The first rises when the particles clump or
-          stray, and the second when they leave gaps. Both fall when they sit on the target's rows.
-        - `spread`: the particles' deviation within classes over the target's, 1 at best.
-        - `copies`: the share of particles that are three times nearer to one training row than to
+          stray, and the second when they miss a region. Both fall when they sit on the target's rows.
+        - `spread`: the particles' standard deviation within classes over the target's, 1 at best.
+        - `copies`: the proportion of particles that are three times nearer to one training row than to
           any other.
-        - `copies_by_chance`: that share among the target's rows, which is about 3⁻ᵈ.
+        - `copies_by_chance`: that proportion among the target's rows, which is about 3⁻ᵈ.
 
     Example:
         >>> real, seen = torch.randn(2, 500, 16, generator=torch.Generator().manual_seed(0))
@@ -124,36 +135,42 @@ def sample_quality(
          'copies_by_chance': 0.0}
     """
     points = as_samples("particles", particles).points
-    with checking(), exact(points.device):
-        problem = check_problem(particles, target)
-        groups = compared(problem, split(problem))
+    with exact(points.device):
+        given = check_problem(particles, target)
+        scales = column_scales(given.target)
+
+        def standardised(cloud: Cloud) -> Cloud:
+            cloud = without_outliers(cloud, clip=True)
+            return cloud._replace(points=scales.standardise(cloud.points))
+
+        ours, theirs = standardised(given.particles), standardised(given.target)
+        batches = compared(Problem(ours, theirs, ours))
         originals = None
         if training_rows is not None:
-            originals = _training_cloud(training_rows, problem.particles)
-        accuracies = neighbour_accuracies(groups)
+            originals = standardised(_training_cloud(training_rows, ours))
+        accuracies = neighbour_accuracies(batches)
         values = {
             "particle_accuracy": accuracies[:, 0],
             "target_accuracy": accuracies[:, 1],
-            "spread": spread_ratio(groups),
-            "copies": near_copies(problem.particles, originals or problem.target),
-            "copies_by_chance": near_copies(problem.target, originals),
+            "spread": spread_ratio(batches),
+            "copies": near_copies(ours, originals or theirs),
+            "copies_by_chance": near_copies(theirs, originals),
         }
-    values = {k: tainted(v, *problem.particles, *problem.target) for k, v in values.items()}
+    values = {k: tainted(v, *given.particles, *given.target) for k, v in values.items()}
     return {
         k: (v if points.ndim == 3 else v[0]).to(result_dtype(points)) for k, v in values.items()
     }
 
 
-@torch.compiler.disable
-@torch.no_grad()
 def two_sample_test(
     particles: Tensor | Samples, target: Tensor | Samples, permutations: int = 199, seed: int = 0
 ) -> dict[str, Tensor]:
-    """Whether two samples differ, by an exact permutation test, and at which rows.
+    """Whether two samples differ, by how much, and at which rows: a permutation test.
 
-    Local fits predict each row's side from the other rows, in several coordinates and at several
-    bandwidths, and their agreements are fused into one statistic. Memory is linear. With labels,
-    rows are permuted within their class. Weights may only mark padding.
+    It fuses a few views of the rows, from their means down to their nearest neighbours. Large
+    samples take linear time. Given groups are permuted whole, and a group on both sides is a pair.
+    Without groups, duplicates and serial dependence are found and allowed for. With labels, rows
+    are permuted within their class. Weights may only mark padding.
 
     Args:
         permutations: the smallest p-value is 1 / (permutations + 1).
@@ -163,6 +180,8 @@ def two_sample_test(
         With a leading dimension for a batch, and without gradients:
 
         - `p_value`: for samples of one distribution it is below α with a chance of at most α.
+        - `effect_size`: the energy distance over twice the mean distance between the sides, in
+          standard units. It is about 0 for like samples and 1 for far ones, whatever their sizes.
         - `particle_scores`, (n,), and `target_scores`, (m,): positive where the target has more
           such rows than the particles have, and negative where it has fewer.
 
@@ -173,27 +192,7 @@ def two_sample_test(
         >>> result["p_value"], bool(result["particle_scores"].argmin() < 20)
         (tensor(0.0050), True)
     """
-    permutations, seed = count("permutations", permutations), count("seed", seed, least=0)
-    points = as_samples("particles", particles).points
-    if not readable(points):
-        raise ValueError("two_sample_test reads its samples. Call it on real tensors, untraced.")
-    with exact(points.device):
-        with checking():
-            ours, theirs, _ = check_problem(particles, target)
-        labels = _require_exchangeable(ours, theirs)
-        rows, n = torch.cat([ours.points, theirs.points], 1), ours.points.shape[1]
-        present = torch.cat([ours.masses(), theirs.masses()], 1) > 0
-        sides = torch.arange(rows.shape[1], device=rows.device) >= n
-        p_values, scores = rows.new_empty(len(rows)), torch.zeros_like(rows[..., 0])
-        for i, kept in enumerate(present):
-            classes = None if labels is None else labels[i, kept]
-            outcome = permutation_test(
-                rows[i, kept], sides[kept], classes, permutations, seed, True
-            )
-            p_values[i], scores[i, kept] = outcome[:2]
-    values = {"p_value": p_values, "particle_scores": scores[:, :n], "target_scores": scores[:, n:]}
-    dtype = working_dtype(points)  # Half precision would round a p-value across its level.
-    return {k: (v if points.ndim == 3 else v[0]).to(dtype) for k, v in values.items()}
+    return _test(particles, target, permutations, seed, None)
 
 
 class FDivergence(TwoSampleMetric):
@@ -235,12 +234,12 @@ class EnergyDistance(TwoSampleMetric):
         tensor(2.)
     """
 
-    unbiased = False  # for pickles of format version 1
+    unbiased = False  # what a pickle of format 1 means, which lacks it
 
     def __init__(
         self,
         *,
-        unbiased: bool = False,
+        unbiased: bool = True,
         max_samples: int = 10_000,
         gather: bool = True,
         **kwargs: Any,
@@ -260,7 +259,6 @@ class SampleQuality(TwoSampleMetric):
     """
 
     higher_is_better: bool | None = None
-    training_rows: Tensor | None
 
     def __init__(
         self,
@@ -271,10 +269,12 @@ class SampleQuality(TwoSampleMetric):
         **kwargs: Any,
     ) -> None:
         super().__init__(max_samples, gather, **kwargs)
-        if training_rows is not None:
-            check_cloud("training_rows", training_rows)
-            training_rows = training_rows.detach()
-        self.register_buffer("training_rows", training_rows, persistent=False)
+        self._fix("training_rows", training_rows)
+
+    @property
+    def training_rows(self) -> Tensor | None:
+        """As they were given."""
+        return None if self._fixed is None else self._fixed.points
 
     def _compare(self, particles: Samples, target: Samples) -> dict[str, Tensor]:
         return sample_quality(particles, target, training_rows=self.training_rows)
@@ -283,17 +283,20 @@ class SampleQuality(TwoSampleMetric):
 class TwoSampleTest(TwoSampleMetric):
     """`two_sample_test` on all the rows passed to `update`; the options are `FDivergence`'s.
 
-    `compute` returns the function's dict, so log its `"p_value"`. The scores are in the order in
-    which the rows came, rank after rank. Beyond `max_samples` they are those of the rows kept.
+    `compute` returns the function's dict, so log its `"p_value"` and `"effect_size"`. There is one
+    score for each row seen, in the order seen, rank after rank.
 
     Args:
         reference: a fixed target, the same on every rank. Then `update` takes the particles
-            alone. It moves with the metric, and stays out of its state dict.
+            alone. A large one is prepared at the first `compute`, so that later ones cost little.
+            It moves with the metric, and stays out of its state dict.
+        max_samples: by default all rows are kept. With a bound, the rows beyond it score NaN.
     """
 
     higher_is_better: bool | None = None
     plot_upper_bound = 1.0
     _weighs_ranks = False
+    _prepared: tuple[Samples, Reference] | None = None  # the reference, and what was made of it
 
     def __init__(
         self,
@@ -301,22 +304,18 @@ class TwoSampleTest(TwoSampleMetric):
         *,
         permutations: int = 199,
         seed: int = 0,
-        max_samples: int = 10_000,
+        max_samples: int | None = None,
         gather: bool = True,
         **kwargs: Any,
     ) -> None:
         super().__init__(max_samples, gather, **kwargs)
-        self.permutations, self.seed = count("permutations", permutations), seed
-        sample = None
-        if reference is not None:
-            check_cloud("reference", reference)
-            sample = as_samples("reference", reference).map(torch.detach)
-        for part in _PARTS:
-            self.register_buffer(f"reference_{part}", getattr(sample, part, None), persistent=False)
+        self.permutations = count("permutations", permutations)
+        self.seed = seed
+        self._fix("reference", reference)
 
     def update(self, particles: Tensor | Samples, target: Tensor | Samples | None = None) -> None:
         """Add rows of both sides; or with a reference, of the particles alone."""
-        reference = self._reference()
+        reference = self._fixed
         if (target is None) == (reference is None):
             raise ValueError(
                 "TwoSampleTest needs one target. Call update(particles) if it has a reference, and "
@@ -331,35 +330,88 @@ class TwoSampleTest(TwoSampleMetric):
             val["p_value"] if isinstance(val, dict) else [v["p_value"] for v in val], ax
         )
 
-    def _reference(self) -> Samples | None:
-        points, weights, labels = (getattr(self, f"reference_{part}") for part in _PARTS)
-        return None if points is None else Samples.unchecked(points, weights, labels)
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_prepared": None}
 
     def _all_rows(self, side: str) -> Samples:
-        reference = self._reference() if side == "target" else None
-        return super()._all_rows(side) if reference is None else reference
+        if side == "target" and self._fixed is not None:
+            return self._fixed
+        return super()._all_rows(side)
 
     def _compare(self, particles: Samples, target: Samples) -> dict[str, Tensor]:
-        return two_sample_test(particles, target, self.permutations, self.seed)
+        result = _test(particles, target, self.permutations, self.seed, self._reference())
+        result["particle_scores"] = self._as_seen("particles", result["particle_scores"])
+        if self._fixed is None:
+            result["target_scores"] = self._as_seen("target", result["target_scores"])
+        return result
+
+    @torch.no_grad()
+    def _reference(self) -> Reference | None:
+        """The prepared reference, if it is large. A move to another device prepares it again."""
+        fixed = self._fixed
+        if fixed is None or fixed.points.ndim != 2 or len(fixed.points) <= ALL_PAIRS:
+            return None
+        if self._prepared is None or self._prepared[0].points is not fixed.points:
+            with exact(fixed.points.device):
+                rows = _testable("reference", as_cloud("reference", fixed))[0][0]
+                self._prepared = fixed, Reference(rows)
+        return self._prepared[1]
 
 
-def _require_exchangeable(*sides: Cloud) -> Tensor | None:
-    """The labels of both sides, side by side."""
-    for name, cloud in zip(("particles", "target"), sides, strict=True):
-        masses = cloud.masses()
-        if ((masses > 0) & (masses < 0.9999 * masses.amax(1, keepdim=True))).any():
-            raise ValueError(
-                f"{name} has unequal weights, so its rows are not exchangeable and no permutation "
-                "test is exact. Pass the rows without weights, or keep each with a chance in "
-                "proportion to its weight."
+@torch.compiler.disable
+@torch.no_grad()
+def _test(
+    particles: Any, target: Any, permutations: int, seed: int, reference: Reference | None
+) -> dict[str, Tensor]:
+    """`two_sample_test`, where `reference` may be the `target` as it was prepared."""
+    count("permutations", permutations)
+    count("seed", seed, least=0)
+    points = as_samples("particles", particles).points
+    if not readable(points):
+        raise ValueError("two_sample_test reads its samples. Call it on real tensors, untraced.")
+    with exact(points.device):
+        problem = (check_problem if reference is None else as_problem)(particles, target)
+        ours = _testable("particles", problem.particles)
+        theirs = _testable("target", problem.target)
+        results = []
+        for (x, x_present), (y, y_present) in zip(ours, theirs, strict=True):
+            if reference is None:
+                outcome = two_sample(x, y, permutations, seed)
+            else:
+                outcome = reference.test(x, permutations, seed)
+            scores = [
+                part.new_zeros(len(present)).masked_scatter(present, part)
+                for part, present in zip(outcome.scores, (x_present, y_present), strict=True)
+            ]
+            p_value = torch.tensor(
+                outcome.p_value, dtype=working_dtype(points), device=points.device
             )
-        if cloud.labels is not None and cloud.labels.is_floating_point():
-            raise ValueError(
-                f"Rows are permuted within their class, so {name} needs integer labels. Pass "
-                "labels.argmax(-1)."
-            )
-    labels = [cloud.labels for cloud in sides if cloud.labels is not None]
-    return torch.cat(labels, 1) if labels else None
+            results.append([p_value, effect_size(*outcome.standardised), *scores])
+    names = ("p_value", "effect_size", "particle_scores", "target_scores")
+    # Half precision would round a p-value across its level.
+    values = [torch.stack(parts).to(working_dtype(points)) for parts in zip(*results, strict=True)]
+    return {k: v if points.ndim == 3 else v[0] for k, v in zip(names, values, strict=True)}
+
+
+def _testable(name: str, cloud: Cloud) -> list[tuple[Samples, Tensor]]:
+    """Each entry of the batch without its padding, and which rows those are."""
+    masses = cloud.masses()
+    if ((masses > 0) & (masses < 0.9999 * masses.amax(1, keepdim=True))).any():
+        raise ValueError(
+            f"{name} has unequal weights, so its rows are not exchangeable and no permutation "
+            "test is exact. Pass the rows without weights, or keep each with a chance in "
+            "proportion to its weight."
+        )
+    if cloud.labels is not None and cloud.labels.is_floating_point():
+        raise ValueError(
+            f"Rows are permuted within their class, so {name} needs integer labels. Pass "
+            "labels.argmax(-1)."
+        )
+    entries = []
+    for entry, present in enumerate(masses > 0):
+        rows = entry, slice(None) if cloud.weights is None else present
+        entries.append((cloud._replace(weights=None).map(itemgetter(rows)).samples(), present))
+    return entries
 
 
 def _training_cloud(rows: Tensor, particles: Cloud) -> Cloud:
@@ -375,7 +427,7 @@ def _training_cloud(rows: Tensor, particles: Cloud) -> Cloud:
 
 def _options(
     divergence: str | Divergence, estimator: nn.Module | None, bound: str
-) -> tuple[Algebra, SampleEstimator, bool]:
+) -> tuple[Algebra, SampleEstimator | None, bool]:
     sharper = one_of("bound", bound, ("variational", "donsker_varadhan")) != "variational"
     kind = algebra_of(divergence)
     if sharper and divergence not in ("backward_kl", "forward_kl"):
@@ -388,7 +440,7 @@ def _options(
             "estimator must be fl.LocalLinear, fl.LocalQuadratic or fl.KernelDensity; got "
             f"{estimator!r}. For a feature space, pass the features as the samples."
         )
-    return kind, LocalLinear() if estimator is None else estimator, sharper
+    return kind, estimator, sharper
 
 
 @torch.compiler.disable
@@ -396,7 +448,7 @@ def _measure(
     function: Callable[[Problem], Tensor], particles: Tensor | Samples, target: Tensor | Samples
 ) -> Tensor:
     points = as_samples("particles", particles).points
-    with checking(), exact(points.device):
+    with exact(points.device):
         problem = check_problem(particles, target)
         value = tainted(function(problem), *problem.particles, *problem.target).to(
             result_dtype(points)

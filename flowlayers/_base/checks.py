@@ -7,6 +7,9 @@ from numbers import Integral, Real
 from typing import Any
 
 import torch
+from torch import Tensor
+
+from flowlayers._base.devices import readable
 
 # Pairs of a query and a row in one exact call: 50,000 rows a side on a CPU, 500,000 on a GPU.
 MOST_PAIRS_ON_CPU = 5 * 10**9
@@ -38,6 +41,12 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+
+def require_all(holds: Tensor, message: str) -> None:
+    """Raise a ValueError unless all the booleans are true. One host sync; none in a traced call."""
+    if readable(holds) and not holds.all():
+        raise ValueError(message)
 
 
 def require_few_pairs(

@@ -103,7 +103,7 @@ def transformed() -> bool:
 
 
 def readable(tensor: Tensor) -> bool:
-    """Whether `tensor` has values to read. That waits for an accelerator: see `deferred`."""
+    """Whether `tensor` has values to read. On a GPU, reading them is a host sync."""
     return not tensor.is_meta and not traced()
 
 
@@ -131,7 +131,7 @@ def constants(values: Sequence[float], like: Tensor) -> Tensor:
 
 def noise_like(points: Tensor, seed: int) -> Tensor:
     """Standard normal noise from a private generator, the same on every device."""
-    if capturing():  # A graph cannot hold the journey, so there the numbers are a hash.
+    if capturing():  # CUDA graphs cannot capture a host-to-device copy, so a hash stands in.
         places = torch.arange(points.numel(), device=points.device).view(points.shape) + seed * 7919
         uniform = ((widened(places).sin() * 43758.5453) % 1).clamp(1e-7, 1 - 1e-7)
         return torch.special.ndtri(uniform).to(points.dtype)

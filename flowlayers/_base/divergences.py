@@ -94,7 +94,7 @@ class Algebra:
         return self.look_up("log_gain", t)
 
     def _table(self, name: str, like: Tensor) -> Tensor:
-        """Copies stay on their device, since a CUDA graph cannot capture their journey."""
+        """Copies stay on their device, since a CUDA graph cannot capture a host-to-device copy."""
         if torch.compiler.is_compiling() or transformed():
             return self._tables[name].to(like.device, widened(like).dtype)
         if (name, like.device) not in self._copies:

@@ -27,6 +27,8 @@ from flowlayers._base.state import (
 )
 
 _KEY = "_extra_state"
+# The copies that `AveragedModel` has made of each module.
+_averages: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 class FittedModule(VersionedModule):
@@ -97,6 +99,10 @@ class FittedModule(VersionedModule):
             if device is not None:
                 self.to(device)
             self._hold(tree_map(_owned, ranks.broadcast_object(parts)))
+        for average in _averages.get(self, ()):  # A fit may have set parameters too.
+            pairs = zip(average.parameters(), self.parameters(), strict=True)
+            for theirs, ours in pairs:
+                theirs.data.copy_(ours.data)
 
     def _migrate(self, old: dict[str, Any], version: int) -> dict[str, Any] | None:
         """The parts for state of an earlier format `version`, or None if it held no fit.
@@ -174,6 +180,7 @@ class FittedModule(VersionedModule):
             vars(other).update(copy.deepcopy(own, memo))
         if _being_built(AveragedModel) is not None:
             vars(other).update(_original=self, _original_fit=self._fit)
+            _averages.setdefault(self, weakref.WeakSet()).add(other)
         elif self._original is not None and id(self._original) in memo:
             vars(other).update(_original=memo[id(self._original)])
         return other

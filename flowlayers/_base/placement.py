@@ -11,7 +11,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from flowlayers._base.devices import capturing
 
-# Copies of constant tensors, since each journey makes the device wait and no graph can hold one.
+# Copies of constant tensors, since a host-to-device copy syncs, and no CUDA graph can capture it.
 _copies = WeakTensorKeyDictionary()
 
 
@@ -25,22 +25,22 @@ def placed(target: Any, device: torch.device) -> Any:
     return target
 
 
-def _placed(value: Any, device: torch.device, twins: dict[int, Any]) -> Any:
+def _placed(value: Any, device: torch.device, seen: dict[int, Any]) -> Any:
     if isinstance(value, Tensor):
         return value if value.device == device else _copy_of(value, device)
     if type(value) in (list, tuple):
-        return type(value)(_placed(item, device, twins) for item in value)
+        return type(value)(_placed(item, device, seen) for item in value)
     if isinstance(value, weakref.ref):  # a transform's inverse, which it builds again
         return None
     if isinstance(value, nn.Module) or not isinstance(value, Distribution | Transform | Constraint):
         return value
-    if id(value) in twins:
-        return twins[id(value)]
-    twin = twins[id(value)] = object.__new__(type(value))
-    vars(twin).update({name: _placed(part, device, twins) for name, part in vars(value).items()})
-    if isinstance(twin, Distribution) and capturing():
-        vars(twin)["_validate_args"] = False
-    return twin
+    if id(value) in seen:
+        return seen[id(value)]
+    copy = seen[id(value)] = object.__new__(type(value))
+    vars(copy).update({name: _placed(part, device, seen) for name, part in vars(value).items()})
+    if isinstance(copy, Distribution) and capturing():
+        vars(copy)["_validate_args"] = False
+    return copy
 
 
 def _copy_of(tensor: Tensor, device: torch.device) -> Tensor:

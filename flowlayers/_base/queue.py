@@ -14,14 +14,20 @@ def concatenated(samples: list[Samples], dim: int, fault: str) -> Samples:
     tensors = [tensors_of(sample, dim) for sample in samples]
     if any("weights" in parts for parts in tensors):
         tensors = [parts | {"weights": _weights(parts, dim)} for parts in tensors]
-    for sample, parts in zip(samples, tensors, strict=True):
-        if _row_shapes(parts, dim) != _row_shapes(tensors[0], dim):
+    require_alike(samples, dim, fault)
+    whole = {key: torch.cat([parts[key] for parts in tensors], dim) for key in tensors[0]}
+    return Samples.unchecked(**whole)
+
+
+def require_alike(samples: list[Samples], dim: int, fault: str) -> None:
+    """Refuse samples that cannot be `concatenated`."""
+    shapes = [_row_shapes(tensors_of(sample, dim), dim) for sample in samples]
+    for sample, own in zip(samples, shapes, strict=True):
+        if own != shapes[0]:
             raise ValueError(
                 f"{fault}: got {samples[0]!r} and {sample!r}. They must have the same width and "
                 "the same form of labels, groups and context."
             )
-    whole = {key: torch.cat([parts[key] for parts in tensors], dim) for key in tensors[0]}
-    return Samples.unchecked(**whole)
 
 
 def joined(old: Samples, new: Samples, dim: int) -> Samples:
@@ -79,4 +85,4 @@ def _weights(parts: dict[str, Tensor], dim: int) -> Tensor:
 
 
 def _row_shapes(parts: dict[str, Tensor], dim: int) -> dict[str, Any]:
-    return {key: (part.shape[:dim], part.shape[dim + 1 :]) for key, part in parts.items()}
+    return {k: (t.shape[:dim], t.shape[dim + 1 :]) for k, t in parts.items() if k != "weights"}

@@ -137,6 +137,8 @@ class Ranks:
 
     def reports(self, value: Any = None) -> list[Any]:
         """Every rank's small Python `value`. If any is an exception, all raise the first."""
+        if self.size == 1:
+            return [value]
         if capturing():
             if repr(value) not in self.last_reports:
                 raise RuntimeError(

@@ -71,6 +71,18 @@ def subset(cloud: Cloud, size: int, *, draw: int = 0) -> tuple[Cloud, Tensor]:
     return drawn._replace(weights=weights / weights.sum(-1, keepdim=True)), rows
 
 
+def at_most(cloud: Cloud, size: int) -> tuple[Cloud, Tensor]:
+    """A `subset` that takes no row twice. Its rows keep their relative weights and their labels."""
+    if cloud.points.shape[1] <= size:
+        return cloud, row_numbers(cloud.points)
+    present = Cloud(cloud.points)
+    if cloud.weights is not None:
+        present = present.reweighed((cloud.weights > 0).to(cloud.points.dtype))
+    rows = subset(present, size)[1]
+    part = picked(cloud, rows)
+    return part if part.weights is None else part.reweighed(torch.ones_like(part.weights)), rows
+
+
 def pool(first: Cloud, second: Cloud) -> Cloud:
     """Both samples as one, each with half the weight. Labels are dropped."""
     points = torch.cat([first.points, second.points], 1)

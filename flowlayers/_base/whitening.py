@@ -11,7 +11,6 @@ from flowlayers._base.samples import Cloud
 
 WIDEST_COVARIANCE = 1024  # Wider rows are only shifted and scaled: no d × d matrix is formed.
 _FLAT = 1e-4  # An axis with this part of the largest spread, or less, is rounding error.
-_SHARED = 3.0  # Deviations within this factor are of one scale.
 
 
 class Whitening(NamedTuple):
@@ -72,18 +71,3 @@ def principal_axes(rows: Tensor, most: int = WIDEST_COVARIANCE) -> tuple[Tensor,
     if few:
         axes = precise.mT @ axes / values.sqrt()
     return linalg.cast_like(values, rows), linalg.cast_like(axes, rows)
-
-
-def column_units(deviations: Tensor) -> list[Tensor]:
-    """The columns' units that are worth trying, the likeliest first, from their deviations (d,).
-
-    Where most columns share a scale, as pixels and embeddings do, one that hardly varies hardly
-    matters, and must not be blown up. In a table it may just have another unit.
-    """
-    own, varying = deviations.where(deviations > 0, torch.inf), deviations[deviations > 0].sort()[0]
-    if not len(varying):
-        return [own]
-    middle, upper = varying[len(varying) // 2], varying[3 * len(varying) // 4]
-    if upper > _SHARED * middle or _SHARED * varying[0] > middle:
-        return [own]
-    return [own.maximum(middle), own]

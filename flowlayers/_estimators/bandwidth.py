@@ -9,7 +9,6 @@ from torch import Tensor
 from flowlayers._base.checks import positive, require_few_pairs
 from flowlayers._base.classes import ClassBatch, geometric_mean, is_masked, split_classes
 from flowlayers._base.devices import readable
-from flowlayers._base.groups import Group, split
 from flowlayers._base.samples import Cloud, Problem, Samples
 from flowlayers._base.subsets import pool, subset
 from flowlayers._estimators.local_problem import LocalEstimator
@@ -38,19 +37,6 @@ class Anneal:
 
     def __call__(self, particles: Samples | None, target: Samples | None, progress: float) -> float:
         return self.start * (self.end / self.start) ** progress
-
-
-def groups_of(estimator: LocalEstimator, problem: Problem, draw: int = 0) -> list[Group]:
-    """The earlier spelling of `classes_of`, until its callers have moved."""
-    return [thinned(estimator, group, draw) for group in split(problem)]
-
-
-def thinned(estimator: LocalEstimator, group: Group, draw: int = 0) -> Group:
-    """The earlier spelling of `subsampled`, until its callers have moved."""
-    if estimator.subset is not None:
-        refuse_masks([group], "subset")
-    ours, theirs, _ = subsampled(estimator, group.problem, draw)
-    return group._replace(particles=ours, target=theirs)
 
 
 def classes_of(estimator: LocalEstimator, problem: Problem, draw: int = 0) -> list[ClassBatch]:

@@ -16,11 +16,9 @@ from flowlayers._base.samples import Problem, as_problem, check_problem
 from flowlayers._estimators.bandwidth import (
     check_length,
     classes_of,
-    groups_of,
     median_of,
     per_batch,
     require_affordable,
-    thinned,
 )
 from flowlayers._estimators.cross_validation import (
     CrossValidation,
@@ -31,16 +29,6 @@ from flowlayers._estimators.cross_validation import (
     tidy,
 )
 from flowlayers._estimators.local_problem import Field, LocalEstimator, Request, local_field
-
-__all__ = [
-    "bandwidth_of",
-    "classes_of",
-    "field_of",
-    "groups_of",
-    "problem_of",
-    "thinned",
-    "unit_gain",
-]
 
 _QUERIES_A_TICK = 2048  # of a progress bar
 _FAINT_GAIN = 1e-4  # Where most queries have less of the gain than this, nothing will move.

@@ -148,14 +148,6 @@ def local_field(
     return field._replace(velocity=field.velocity / unit)
 
 
-def fit_group(estimator: LocalEstimator, group: Any, bandwidth: Tensor, request: Request) -> Field:
-    """The earlier spelling of `local_field`, until its callers have moved."""
-    if request.step is not None:
-        request = request._replace(step=group.spread(request.step))
-    field = local_field(estimator, group.problem, bandwidth, request)
-    return field._replace(effective_size=field.effective_size * group.multiplicity)
-
-
 def in_bandwidths(problem: Problem, bandwidth: Tensor, *, scores: bool = False) -> Problem:
     """Centre a problem on its particles, and divide it by `bandwidth`, (batch,).
 

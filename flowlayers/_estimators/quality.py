@@ -3,48 +3,55 @@
 import torch
 from torch import Tensor
 
-from flowlayers._base.copies import first_copies, merged
-from flowlayers._base.deferred import raising, unless
+from flowlayers._base.checks import require_all
+from flowlayers._base.classes import ClassBatch
 from flowlayers._base.devices import noise_like, running_shares, widened
-from flowlayers._base.groups import Group
 from flowlayers._base.samples import Cloud
-from flowlayers._base.subsets import pool, row_numbers
+from flowlayers._base.subsets import at_most, row_numbers
 from flowlayers._estimators.values import precise
 from flowlayers._ops.neighbours import nearest
+from flowlayers._stats.duplicates import find_groups, find_groups_of_both
+from flowlayers._stats.equal_rows import merged
 
+_MOST_ROWS = 10_000  # of each side, for a standard error of 0.005
 _NEIGHBOURS = 128  # Enough to meet both sides when one has a hundred times the other's rows.
 _NEAR_COPY = 1 / 3  # of the distance to the second nearest row; a fresh row passes once in 3^d
 
 
-def neighbour_accuracies(groups: list[Group]) -> Tensor:
+def neighbour_accuracies(batches: list[ClassBatch]) -> Tensor:
     """How often a row's nearest neighbour is on its own side: (batch, 2), the particles' first."""
-    votes = sum(group.collect(group.mass[:, None, None] * _votes(group)) for group in groups)
-    right, cast = torch.as_tensor(votes).unbind(-1)
-    message = "The 1-NN test needs two rows on each side, in at least one class. Pass more rows."
-    unless(cast > 0, raising(ValueError, message))
+    votes = [b.collect(b.mass[:, None, None] * _votes(*b.problem[:2])) for b in batches]
+    right, cast = torch.stack(votes).sum(0).unbind(-1)
+    require_all(
+        cast > 0, "The 1-NN test needs two rows on each side, in some class. Pass more rows."
+    )
     return right / cast
 
 
-def spread_ratio(groups: list[Group]) -> Tensor:
-    """The particles' root mean square deviation within classes over the target's, (batch,)."""
+def spread_ratio(batches: list[ClassBatch]) -> Tensor:
+    """The particles' root mean variance within classes over the target's, (batch,)."""
     totals: Tensor | int = 0
-    for group in groups:
-        sides = [precise(group.particles), precise(group.target)]
+    for batch in batches:
+        sides = [precise(side) for side in batch.problem[:2]]
         freedom = torch.stack([1 - side.masses().square().sum(-1) for side in sides], -1)
         variances = torch.stack([side.variance().sum((1, 2)) for side in sides], -1)
-        mass = group.mass[:, None] * (freedom > 0).all(-1, keepdim=True)
-        totals = totals + group.collect(mass * variances / freedom.clamp_min(1e-30))
+        mass = batch.mass[:, None] * (freedom > 0).all(-1, keepdim=True)
+        totals = totals + batch.collect(mass * variances / freedom.clamp_min(1e-30))
     ours, theirs = torch.as_tensor(totals).unbind(-1)
     return torch.where(ours == theirs, 1, ours / theirs).sqrt()
 
 
 def near_copies(rows: Cloud, originals: Cloud | None = None) -> Tensor:
-    """The share of `rows` that nearly copy one of `originals`, or else one another: (batch,)."""
-    skip = None
-    if originals is None:
-        originals = rows = merged(Cloud(rows.points, rows.weights))
-        skip = row_numbers(rows.points)
-    absent = merged(Cloud(originals.points, originals.weights)).masses() == 0
+    """The proportion of `rows` that nearly copy one of `originals`, or else one another: (batch,).
+
+    A row that has duplicates among the originals counts as one.
+    """
+    alone = originals is None
+    originals = Cloud(*(originals or rows)[:2], groups=(originals or rows).groups)
+    originals = merged(originals, find_groups(originals))
+    rows, places = at_most(originals if alone else rows, _MOST_ROWS)
+    skip = places if alone else None
+    absent = originals.masses() == 0
     points, keys = widened(rows.points), widened(originals.points)
     distances = nearest(points, keys, min(2, keys.shape[1]), skip, absent)[0]
     enough = (~absent).sum(-1, keepdim=True) >= (2 if skip is None else 3)
@@ -52,13 +59,15 @@ def near_copies(rows: Cloud, originals: Cloud | None = None) -> Tensor:
     return (rows.masses() * (distances[..., 0] <= limit)).sum(-1)
 
 
-def _votes(group: Group) -> Tensor:
+def _votes(particles: Cloud, target: Cloud) -> Tensor:
     """For each side, the weight of the right votes and of all votes: (entries, 2, 2).
 
     A row's neighbours are drawn by weight, equally many from each side, without the row itself.
     The votes are the expectation over that draw, so that chance gives a half at any sizes.
     """
-    ours, theirs = _without_replays(precise(group.particles), precise(group.target))
+    ours, theirs = _counted_once(
+        *(precise(at_most(side, _MOST_ROWS)[0]) for side in (particles, target))
+    )
     points = _untied(torch.cat([ours.points, theirs.points], 1))
     sizes = [ours.points.shape[1], theirs.points.shape[1]]
     pooled = Cloud(points, torch.cat([ours.masses(), theirs.masses()], 1))
@@ -85,23 +94,14 @@ def _votes(group: Group) -> Tensor:
     return torch.stack([side.sum(1) for side in votes.split(sizes, 1)], 1)
 
 
-def _without_replays(particles: Cloud, target: Cloud) -> tuple[Cloud, Cloud]:
-    """Merge the copies of a target that was passed several times, and then the particles' too.
-
-    Other copies count as rows. They are chance where the sides share a value, as discrete data
-    do, and a collapse where only the particles repeat.
-    """
-    n = particles.points.shape[1]
-    first = first_copies(pool(particles, target))
-    allowed = (first[:, n:] >= n).all(-1, keepdim=True)
-    result = []
-    for side, index in ((target, (first[:, n:] - n).clamp_min(0)), (particles, first[:, :n])):
-        counts = torch.zeros_like(index).scatter_add(1, index, (side.masses() > 0).long())
-        distinct, repeated = ((counts > least).sum(-1, keepdim=True) for least in (0, 1))
-        allowed = allowed & (2 * repeated > distinct) & (distinct > 1)
-        weights = torch.where(allowed, merged(side, index).masses(), side.masses())
-        result.append(Cloud(side.points, weights))
-    return result[1], result[0]
+def _counted_once(particles: Cloud, target: Cloud) -> tuple[Cloud, Cloud]:
+    """With one row for each group. Particles that repeat, unlike the target, have collapsed."""
+    ours, theirs = find_groups_of_both(particles, target)
+    distinct = merged(target, theirs)
+    if particles.groups is None:
+        repeats = 4 * (distinct.masses() > 0).sum(1) < 3 * (target.masses() > 0).sum(1)
+        ours = ours.where(repeats[:, None], row_numbers(ours))
+    return merged(particles, ours), distinct
 
 
 def _untied(points: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 The agreement is Σ mass · side · prediction, with sides of ±1. It is near 0 for two samples of one
 distribution. The prediction is a kernel mean, which estimates (r − 1) / (r + 1) for the ratio r, or
-a linear one. `permutation` turns it into a p-value.
+a linear one.
 """
 
 from typing import NamedTuple

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.groups import class_sums, split
-from flowlayers._base.samples import Cloud, Problem
-from flowlayers._base.subsets import shuffled_by, subset
-from flowlayers._base.whitening import column_units
-from flowlayers._estimators.families import families_of
+from flowlayers._base.classes import class_sums, split_classes
+from flowlayers._base.queue import select
+from flowlayers._base.samples import Cloud, Problem, Samples
+from flowlayers._base.subsets import at_most, pooled_groups, row_numbers
+from flowlayers._stats.duplicates import HELD_OUT, find_groups_of_both
+from flowlayers._stats.equal_rows import first_with_id
+from flowlayers._stats.folds import folds_of
 
 FOLDS = 5
 
@@ -20,8 +22,8 @@ class Pool(NamedTuple):
     points: Tensor  # (n, d), less their class's mean
     masses: Tensor  # (n,): they sum to 1 over the target, and to −1 over the particles
     classes: Tensor | None  # (n,), or None for one class
-    folds: Tensor  # (n,). A family shares one.
-    families: Tensor  # (n,): a row that stands for each row and its near-copies
+    folds: Tensor  # (n,). A group shares one.
+    groups: Tensor  # (n,), ids
     means: Tensor  # (classes, d)
 
     def known(self) -> Tensor:
@@ -36,47 +38,73 @@ class Pool(NamedTuple):
         """Written out, (n,)."""
         return torch.zeros_like(self.folds) if self.classes is None else self.classes
 
-    def deviations(self) -> Tensor:
-        """Of each column, (d,)."""
-        size = self.points.abs().amax(0).clamp_min(torch.finfo(self.points.dtype).tiny)
-        return (self.masses.abs() / 2 @ (self.points / size).square()).sqrt() * size
+    def even_weights(self) -> Tensor:
+        """(n,), with which each side counts by its effective number of rows.
+
+        Coordinates that were whitened with balanced sides would shrink a small side's rows, and so
+        give their side away.
+        """
+        sides = [self.masses.clamp_min(0), -self.masses.clamp_max(0)]
+        weights = torch.stack([side / side.square().sum() for side in sides]).sum(0)
+        return weights / weights.sum()
 
     def can_hold_out(self) -> bool:
         """Whether every fold has rows of both sides."""
         return len((2 * self.folds + (self.masses > 0)).unique()) == 2 * FOLDS
 
+    def samples(self, features: Tensor) -> list[Samples]:
+        """The particles and the target, with `features`, (n, k), for their rows."""
+        whole = Samples.unchecked(features, self.masses.abs(), groups=self.groups)
+        return [select(whole, side, 0) for side in (self.masses < 0, self.masses > 0)]
 
-def pool_of(problem: Problem, most_rows: int) -> Pool:
-    """Without padding, and with at most so many rows of each side of each class."""
+
+def pool_of(problem: Problem, most_rows: int | None) -> Pool:
+    """Of a standardised problem, without padding.
+
+    With `most_rows` of each side of each class, duplicates are found and the folds are cut.
+    """
     parts = []
-    for group in split(problem):
-        ours, theirs = (subset(cloud, most_rows)[0] for cloud in (group.particles, group.target))
+    unused = 0  # the first id that no group has
+    for batch in split_classes(problem):
+        ours, theirs = batch.problem[:2]
+        if most_rows is not None:
+            ours, theirs = _with_groups(at_most(ours, most_rows)[0], at_most(theirs, most_rows)[0])
         points = torch.cat([ours.points, theirs.points], 1)
         masses = torch.cat([-ours.masses(), theirs.masses()], 1)
         means = Cloud(points, masses.abs() / 2).mean()
-        masses = masses * group.mass[:, None] / len(problem.target.points)
-        entries = zip(points - means, masses, means, strict=True)
-        parts += [(x[c != 0], c[c != 0], mean) for x, c, mean in entries if c.any()]
+        masses = masses * batch.mass[:, None] / len(problem.target.points)
+        groups = pooled_groups(ours, theirs)
+        if groups is None:
+            groups = row_numbers(masses)
+        if problem.particles.groups is None or problem.target.groups is None:
+            places = torch.arange(len(masses), device=masses.device)[:, None]
+            groups = first_with_id(groups) + unused + places * masses.shape[1]
+            unused += masses.numel()
+        for rows, mass, ids, mean in zip(points - means, masses, groups, means, strict=True):
+            if mass.any():
+                classes = torch.full_like(ids, len(parts))
+                parts.append((*(t[mass != 0] for t in (rows, mass, classes, ids)), mean))
     if not parts:
         raise ValueError("particles and target share no label. Give both the same classes.")
-    points, masses, means = (torch.cat(part) for part in zip(*parts, strict=True))
-    classes = torch.cat(
-        [torch.full_like(c, i, dtype=torch.long) for i, (_, c, _) in enumerate(parts)]
-    )
-    pool = Pool(points, masses, classes if len(parts) > 1 else None, classes, classes, means)
-    return _folded(pool)
+    points, masses, classes, groups, means = (torch.cat(part) for part in zip(*parts, strict=True))
+    folds = torch.zeros_like(groups)
+    if most_rows is not None:
+        folds = folds_of(points, FOLDS, groups=groups, strata=2 * classes + (masses > 0))
+    return Pool(points, masses, classes if len(parts) > 1 else None, folds, groups, means)
 
 
-def _folded(pool: Pool) -> Pool:
-    """Families take turns within each class and side. The rows' order plays no part."""
-    points = pool.points / column_units(pool.deviations())[0]
-    # Folds that were even in length would share each chance difference in it.
-    order = shuffled_by(points.square().sum(1))
-    sides = (2 * pool.class_of() + (pool.masses > 0))[order]
-    order, places = order[sides.argsort(stable=True)], torch.arange(len(order), device=order.device)
-    # A value that is more common is evidence, and would turn up again in any fold.
-    families = families_of(points[order], largest=len(order) // (2 * FOLDS))
-    turns = (families == places).cumsum(0)[families] % FOLDS
-    return pool._replace(
-        folds=turns.scatter(0, order, turns), families=order.scatter(0, order, families)
-    )
+def _with_groups(particles: Cloud, target: Cloud) -> tuple[Cloud, Cloud]:
+    """A side that is hardly more than one set of near-duplicates is a tight cluster instead."""
+    if particles.groups is not None and target.groups is not None:
+        return particles, target
+    sides = []
+    found = find_groups_of_both(particles, target, HELD_OUT)
+    for cloud, groups, offset in zip(
+        (particles, target), found, (0, found[0].shape[1]), strict=True
+    ):
+        rows = row_numbers(groups)
+        count = ((groups == rows) & (cloud.masses() > 0)).sum(1, keepdim=True)
+        if cloud.groups is None:
+            groups = groups.where(count >= FOLDS, rows)
+        sides.append(cloud._replace(groups=groups + offset))
+    return sides[0], sides[1]

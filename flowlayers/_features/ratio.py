@@ -1,4 +1,4 @@
-"""The log-ratio among a few features: the paper's local fits at some anchors, blended."""
+"""Judging a few features by the paper's local fits at some anchors, on held-out rows."""
 
 import math
 from typing import NamedTuple
@@ -13,14 +13,15 @@ from flowlayers._base.samples import Cloud, Problem, Samples
 from flowlayers._base.subsets import pool as pooled
 from flowlayers._base.subsets import subset
 from flowlayers._base.whitening import whitening
-from flowlayers._estimators.bandwidth import groups_of
-from flowlayers._estimators.cross_validation import HeldOut
+from flowlayers._estimators.bandwidth import classes_of
+from flowlayers._estimators.held_out import HeldOut
 from flowlayers._estimators.local_linear import LocalLinear
 from flowlayers._features.pool import Pool
 from flowlayers._ops.local import LocalMoments
 from flowlayers._ops.pairs import dot
+from flowlayers._stats.folds import is_better, mean_and_error
 
-ANCHORS = 128
+_ANCHORS = 128
 _GAINS = 0.1, 0.25, 0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0  # Noise asks for less, smoothing for more.
 _BANDWIDTHS = (0.06, 0.12, 0.22, 0.4, 0.7, 1.3, 4.0)  # in the features' radius
 _FIRST = 3
@@ -47,24 +48,22 @@ class Judged(NamedTuple):
 
     terms: Tensor  # (n,): each row's part of the Jensen-Shannon bound
     bandwidth: float
-    gain: float
-    rung: int = _FIRST
+    evidence: float  # the difference between the sides' mean predictions, in standard errors
+    rung: int
 
     @property
     def bound(self) -> float:
         return float(self.terms.sum())
 
-    def beats(self, other: "Judged | None", errors: float, pool: Pool) -> bool:
-        """Whether it is better by so many standard errors. None is the log-ratio 0."""
-        gaps = self.terms if other is None else self.terms - other.terms
-        spread = gaps - gaps.sum() * pool.masses.abs() / 2
-        spread = torch.zeros_like(spread).index_add(0, pool.families, spread)
-        return float(gaps.sum() - errors * spread.norm()) > 0
+    def beats(self, other: "Judged", errors: float, pool: Pool) -> bool:
+        """Whether it is better by so many standard errors."""
+        weights = pool.masses.abs()
+        return bool(is_better((self.terms - other.terms) / weights, errors, weights, pool.groups))
 
 
 def fit_lines(features: Tensor, masses: Tensor, classes: Tensor | None) -> Lines:
     """For `features` in bandwidths, (batch, n, k), with signed `masses`, (batch, n)."""
-    places = subset(Cloud(features, masses.abs() / 2), ANCHORS)
+    places = subset(Cloud(features, masses.abs() / 2), _ANCHORS)
     anchors, theirs = places[0].points, masses.sum(0) > 0
     labels = None if classes is None else classes[places[1]]
     sides = [
@@ -86,12 +85,6 @@ def fit_lines(features: Tensor, masses: Tensor, classes: Tensor | None) -> Lines
     return Lines(anchors, torch.cat([slope, value - dot(slope, anchors)], -1), labels)
 
 
-def bounded(log_ratio: Tensor, rows: int) -> Tensor:
-    """Within what so many rows can support."""
-    reach = math.log(rows + 1)
-    return log_ratio.clamp(-reach, reach)
-
-
 def bound_terms(log_ratio: Tensor, masses: Tensor) -> Tensor:
     """Each row's part of log 2 + ½ E_p log σ(d) + ½ E_q log σ(−d), for a guess d at log p/q.
 
@@ -100,13 +93,13 @@ def bound_terms(log_ratio: Tensor, masses: Tensor) -> Tensor:
     return masses.abs() * (math.log(2) + logsigmoid(masses.sign() * log_ratio)) / 2
 
 
-def at_best_gain(log_ratio: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
-    """`bound_terms` for the best multiple of `log_ratio`, (..., n), and that multiple."""
-    gains = constants(_GAINS, log_ratio)
-    scaled = bounded(gains[:, None] * log_ratio[..., None, :], masses.shape[-1])
-    terms = bound_terms(scaled, masses[..., None, :])
+def at_best_gain(log_ratio: Tensor, masses: Tensor) -> Tensor:
+    """`bound_terms` for the best multiple of `log_ratio`, (..., n), within what n rows support."""
+    reach = math.log(masses.shape[-1] + 1)
+    scaled = constants(_GAINS, log_ratio)[:, None] * log_ratio[..., None, :]
+    terms = bound_terms(scaled.clamp(-reach, reach), masses[..., None, :])
     best = terms.detach().sum(-1).argmax(-1, keepdim=True)
-    return terms.take_along_dim(best[..., None], -2)[..., 0, :], gains[best][..., 0]
+    return terms.take_along_dim(best[..., None], -2)[..., 0, :]
 
 
 def cross_fitted_bound(particles: Cloud, target: Cloud) -> Tensor:
@@ -115,16 +108,16 @@ def cross_fitted_bound(particles: Cloud, target: Cloud) -> Tensor:
     white = whitening(pooled(particles, target), _LEAST_VARIANCE)
     ours, theirs = (side._replace(points=white(side.points)) for side in (particles, target))
     estimator, bound = LocalLinear(), 0 * ours.points.sum((1, 2))
-    for group in groups_of(estimator, Problem(ours, theirs, ours)):
-        held = HeldOut(group.problem, _PROBES)
-        bandwidth = torch.full_like(group.mass, _BANDWIDTHS[_FIRST] * ours.points.shape[2] ** 0.5)
+    for batch in classes_of(estimator, Problem(ours, theirs, ours)):
+        held = HeldOut(batch.problem, _PROBES)
+        bandwidth = torch.full_like(batch.mass, _BANDWIDTHS[_FIRST] * ours.points.shape[2] ** 0.5)
         masses = torch.cat([held.target.masses(), -held.particles.masses()], 1)
-        terms = at_best_gain(held.along_lines(estimator, bandwidth), masses)[0]
-        bound = bound + group.collect(group.mass * terms.sum(-1))
+        terms = at_best_gain(held.along_lines(estimator, bandwidth), masses)
+        bound = bound + batch.collect(batch.mass * terms.sum(-1))
     return bound
 
 
-def judged(features: Tensor, pool: Pool, rung: int = _FIRST, climbs: bool = True) -> Judged:
+def judged(features: Tensor, pool: Pool, rung: int = _FIRST, searches: bool = True) -> Judged:
     """Fit without each fold, and judge on it, at the best bandwidth near the one at `rung`.
 
     The `features`, (n, k), are white.
@@ -136,11 +129,16 @@ def judged(features: Tensor, pool: Pool, rung: int = _FIRST, climbs: bool = True
         bandwidth = _BANDWIDTHS[rung] * features.shape[1] ** 0.5
         points = (features / bandwidth).expand(len(known), -1, -1)
         log_ratio = fit_lines(points, known, pool.classes).at(points, classes)[0]
-        terms, gain = at_best_gain(log_ratio[pool.folds, rows], pool.masses)
-        return Judged(terms, bandwidth, float(gain), rung)
+        log_ratio = log_ratio[pool.folds, rows]
+        predictions = (log_ratio / 2).tanh()
+        predictions = predictions - pool.even_weights() @ predictions
+        mean, error = mean_and_error(
+            pool.masses.sign() * predictions, pool.masses.abs(), pool.groups
+        )
+        return Judged(at_best_gain(log_ratio, pool.masses), bandwidth, float(mean / error), rung)
 
     best = at(rung)
-    for step in (1, -1) if climbs else ():
+    for step in (1, -1) if searches else ():
         while 0 <= best.rung + step < len(_BANDWIDTHS):
             other = at(best.rung + step)
             # A slope needs more rows than a value, so a wider kernel may lose a little.

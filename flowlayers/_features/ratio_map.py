@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from flowlayers._base import linalg
 from flowlayers._base.checks import count
 from flowlayers._base.densities import is_density
 from flowlayers._base.devices import (
@@ -13,23 +14,24 @@ from flowlayers._base.devices import (
     noise_like,
     readable,
     result_dtype,
-    widened,
     working_dtype,
 )
+from flowlayers._base.fitted import FittedModule
+from flowlayers._base.gathering import pooled
 from flowlayers._base.notices import warn
 from flowlayers._base.progress import steps_of
+from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Problem, Samples, as_samples, check_cloud, check_problem
-from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
-from flowlayers._features.learned import Learned, learned_from, nothing_learned
-from flowlayers._features.pool import pool_of
+from flowlayers._features.learned import learn, log_ratio_of
 from flowlayers._features.ratio import cross_fitted_bound
-from flowlayers._features.search import frames_of, orthonormal, subspace_of
+from flowlayers._features.search import orthonormal
+from flowlayers._legacy.ratio_map import upgraded_ratio_map
 
-_UNFITTED = -1  # as `_found`: the weight is the random one that a new map has
+_UNFITTED = -1  # as a status: the weight is the random one that a new map has
 _UNJUDGED = -2  # The weight comes from an optimiser, or from a release that kept no ratio.
 
 
-class DensityRatioPreservingMap(VersionedModule):
+class DensityRatioPreservingMap(FittedModule):
     """s(x) = Sᵀx, with an orthonormal S learned so that p/q depends on x through s(x) alone.
 
     Such a map loses none of the divergence between the samples (Liu et al., ICML 2024). `fit`
@@ -48,9 +50,7 @@ class DensityRatioPreservingMap(VersionedModule):
         (1, tensor([0., 1., 0.]))
     """
 
-    _judged: Tensor  # the weight that `_found` speaks of
-    _found: Tensor
-    _last_found = _UNJUDGED  # serves where the device cannot be read
+    _last_status = _UNJUDGED  # serves where the device cannot be read
 
     def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()
@@ -62,9 +62,6 @@ class DensityRatioPreservingMap(VersionedModule):
                 f"orthonormal directions than that; got {out_features}. Were the two swapped?"
             )
         self.weight = nn.Parameter(_random_basis(torch.empty(in_features, out_features)))
-        self.register_buffer("held_out_divergence", torch.zeros(out_features))
-        for name, tensor in self._blank().items():
-            self.register_buffer(name, tensor)
 
     @property
     def basis(self) -> Tensor:
@@ -86,11 +83,13 @@ class DensityRatioPreservingMap(VersionedModule):
         It is a lower bound, from 0 to log 2, on rows that chose neither the directions nor the fit
         among them. It is level beyond `directions_found`, and 0 once `weight` has changed.
         """
-        kept: Any = self.__getattr__("held_out_divergence")
-        if self._status() != _UNJUDGED or not readable(kept) or int(self._found) < 0:
-            return kept
-        _warn_unjudged("held_out_divergence is 0")
-        return torch.zeros_like(kept)
+        kept = [0.0]
+        if self.is_fitted and self._status() == _UNJUDGED and self._parts["found"] is not None:
+            _warn_unjudged("held_out_divergence is 0")
+        elif self.is_fitted:
+            kept = self._parts["divergences"] or kept
+        kept = kept + kept[-1:] * (self.out_features - len(kept))
+        return self.weight.new_tensor(kept).cummax(0).values.relu()
 
     def forward(self, points: Tensor) -> Tensor:
         """The features: (..., in_features) to (..., out_features)."""
@@ -102,26 +101,25 @@ class DensityRatioPreservingMap(VersionedModule):
     def log_ratio(self, rows: Tensor) -> Tensor:
         """log target/particles at each row, as the last `fit` saw them: (..., d) to (...).
 
-        It is the paper's local fit among the directions found, so 0 if there are none. Its
+        It is a `LandmarkField`'s among the directions found, so 0 if there are none. Its
         exponential weighs the particles to look like the target. It is differentiable in the rows,
         and stays within ± the log of the number of rows fitted, so where the samples do not
         overlap it is flat, and no weights can serve. Classes are pooled.
         """
         self._check_points("rows", as_samples("rows", rows).points)
-        found = int(self._found) if readable(self._found) else self.out_features
-        if found < 0:
+        if not self.is_fitted or self._parts["found"] is None:
             raise RuntimeError(
                 "This map holds no log-ratio: it is new, or an earlier release stored it. Call "
                 "fit(particles, target) first."
             )
-        learned = Learned(*(self.get_buffer(f"_{name}") for name in Learned._fields))
         with exact(rows.device):
             flat = rows.reshape(-1, self.in_features)
             if not len(flat):
                 return rows.sum(-1).to(result_dtype(rows))
-            checked = check_cloud("rows", flat).points
-            return learned.log_ratio(checked, found).view(rows.shape[:-1]).to(result_dtype(rows))
+            checked = check_cloud("rows", flat).points[0]
+            return log_ratio_of(self._parts, checked).view(rows.shape[:-1]).to(result_dtype(rows))
 
+    @torch.compiler.disable
     @torch.no_grad()
     def fit(
         self,
@@ -131,6 +129,8 @@ class DensityRatioPreservingMap(VersionedModule):
         start: Tensor | None = None,
         steps: int = 6,
         subset: int = 10_000,
+        gather: bool = True,
+        process_group: Any = None,
         progress: bool = False,
     ) -> "DensityRatioPreservingMap":
         """Learn the basis in place, most telling direction first, and return the map.
@@ -143,34 +143,34 @@ class DensityRatioPreservingMap(VersionedModule):
             start: (in_features, out_features), the directions to start from, such as `self.basis`.
                 By default held-out rows choose among several guesses.
             steps: of the paper's Algorithm 1. They are undone if held-out rows lose by them.
-            subset: use at most this many rows of each sample.
+            subset: search among at most so many rows of each sample. All rows then refine the
+                directions and fit the log-ratio, in linear time.
+            gather: in a distributed run, fit the rows of all ranks, which must all call `fit`.
+            process_group: the ranks to fit with, if not all.
             progress: show a progress bar.
         """
-        steps, subset = count("steps", steps, least=0), count("subset", subset, least=2)
-        problem = self._check_problem(particles, target)
-        if not readable(problem.particles.points):
-            raise ValueError("fit reads its samples, and meta tensors hold none. Pass real ones.")
-        if start is not None:
-            start = self._check_start(start).to(problem.particles.points)
-        with exact(self.weight.device):
-            pool = pool_of(problem, subset)
+        steps = count("steps", steps, least=0)
+        subset = count("subset", subset, least=2)
+        device = self.weight.device
+        with Ranks.of(gather, process_group).guarded(device) as ranks, exact(device):
+            if not is_density(target):
+                particles = pooled("particles", as_samples("particles", particles), ranks)
+                target = pooled("target", as_samples("target", target), ranks)
+            problem = self._check_problem(particles, target)
+            if not readable(problem.particles.points):
+                raise ValueError("fit reads its samples, and meta tensors hold none.")
+            if start is not None:
+                start = self._check_start(start).to(device)
+            stages = iter(steps_of(range(steps), "fit", progress))
+            parts = learn(problem, self.out_features, start, stages, subset)
+
             # Directions beyond those in which the data varies are arbitrary, and keep nothing more.
-            directions = _random_basis(pool.points.new_empty(self.weight.shape))
-            kept, learned = [0.0], nothing_learned(self.weight)
-            found, frames = 0, frames_of(pool) if pool.can_hold_out() else []
-            if frames:
-                stages = iter(steps_of(range(steps), "fit", progress))
-                subspace = subspace_of(frames, self.out_features, start, stages)
-                directions[:, : subspace.directions.shape[1]] = subspace.directions
-                if found := subspace.found:
-                    kept, learned = subspace.divergences, learned_from(pool, subspace, self.weight)
-            self.weight.copy_(orthonormal(directions))
-            self._judged.copy_(self.weight)
-            self._found.fill_(found)
-            kept = kept + kept[-1:] * (self.out_features - len(kept))
-            self.held_out_divergence.copy_(torch.tensor(kept, device="cpu").cummax(0).values.relu())
-            for name, tensor in learned._asdict().items():
-                self.get_buffer(f"_{name}").copy_(tensor)
+            directions = parts.pop("directions")
+            basis = _random_basis(directions.new_empty(self.weight.shape))
+            basis[:, : directions.shape[1]] = directions
+            parts["judged"] = ranks.broadcast(orthonormal(basis))
+            _assign(self.weight, parts["judged"])
+            self._keep(parts, ranks)
         return self
 
     def loss(self, particles: Tensor | Samples, target: Tensor | Samples) -> Tensor:
@@ -193,36 +193,18 @@ class DensityRatioPreservingMap(VersionedModule):
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}"
 
-    def get_extra_state(self) -> dict[str, int]:
-        return {"format_version": FORMAT_VERSION}
-
-    def set_extra_state(self, state: Any) -> None:
-        check_version(state, type(self).__name__)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_found" not in self._buffers:  # Format versions 1 and 2 lack these.
-            self._buffers.update(self._blank())
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if f"{prefix}weight" in state and f"{prefix}_found" not in state:
-            blank = self._blank(state[f"{prefix}weight"].device)
-            state.update({prefix + name: tensor for name, tensor in blank.items()})
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    def _blank(self, device: torch.device | None = None) -> dict[str, Tensor]:
-        """The private buffers of a map that has no fit."""
-        like = torch.empty_like(self.weight, device=device)
-        blank = {f"_{name}": part for name, part in nothing_learned(like)._asdict().items()}
-        found = torch.tensor(_UNFITTED, device=like.device)
-        return blank | {"_judged": _random_basis(like), "_found": found}
+    def _migrate(self, old: dict[str, Any], version: int) -> dict[str, Any] | None:
+        return upgraded_ratio_map(old)
 
     def _status(self) -> int:
         """How many directions were found for the present weight, or why that is not known."""
         if readable(self.weight):
-            same = (self.weight == self._judged.to(self.weight.dtype)).all()
-            self._last_found = int(self._found.where(same, _UNJUDGED))
-        return self._last_found
+            parts = self._parts if self.is_fitted else {"found": _UNFITTED}
+            weight = _whole(self.weight.detach()).float()
+            judged = parts["judged"] if "judged" in parts else _random_basis(weight)
+            same = torch.allclose(weight, judged.float(), rtol=2**-8, atol=1e-6)  # also if halved
+            self._last_status = parts["found"] if same and parts["found"] is not None else _UNJUDGED
+        return self._last_status
 
     def _basis_in(self, dtype: torch.dtype) -> Tensor:
         """S in at least float32, and in at least `dtype`."""
@@ -279,15 +261,15 @@ class FoundFeatures(nn.Module):
         """Δx = Σ S (Sᵀ Σ S)⁻¹ Δz: columns that are correlated with the features follow them."""
         if not self.found:
             return step.new_zeros(*step.shape[:-1], self.ratio_map.in_features)
-        loadings = self.ratio_map.get_buffer("_loadings")[:, : self.found].to(step)
+        loadings = self.ratio_map._parts["loadings"].to(step)  # noqa: SLF001
         basis = self.ratio_map.basis.detach()[:, : self.found].to(step)
-        inverse = torch.linalg.inv_ex(widened(matmul(loadings.mT, basis)))[0]
+        inverse = linalg.inverse(matmul(loadings.mT, basis))
         return matmul(step, matmul(inverse, loadings.mT))
 
 
-def is_unfitted(ratio_map: DensityRatioPreservingMap) -> bool:
-    """Whether its directions are still the random ones."""
-    return ratio_map._status() == _UNFITTED  # noqa: SLF001
+def is_unfitted(module: nn.Module) -> bool:
+    """Whether it is a ratio map whose directions are still the random ones."""
+    return isinstance(module, DensityRatioPreservingMap) and module._status() == _UNFITTED  # noqa: SLF001
 
 
 def as_used(feature_map: nn.Module, fitted_as_it_goes: bool) -> tuple[nn.Module, int | None]:
@@ -315,6 +297,20 @@ def as_used(feature_map: nn.Module, fitted_as_it_goes: bool) -> tuple[nn.Module,
                     "more rows, or leave the FeatureSpace out.",
                 )
     return (feature_map if found is None else FoundFeatures(feature_map, found)), found  # type: ignore[arg-type]
+
+
+def _whole(weight: Any) -> Tensor:
+    """All of a weight that `fully_shard` may have spread over the ranks."""
+    return weight.full_tensor() if hasattr(weight, "full_tensor") else weight
+
+
+def _assign(weight: Any, values: Tensor) -> None:
+    """In place. Of a sharded weight, each rank takes its part."""
+    if hasattr(weight, "full_tensor"):
+        from torch.distributed.tensor import distribute_tensor
+
+        values = distribute_tensor(values.to(weight.dtype), weight.device_mesh, weight.placements)
+    weight.copy_(values)
 
 
 def _random_basis(like: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import widened
+from flowlayers._base import linalg
 from flowlayers._base.samples import Cloud
-from flowlayers._base.whitening import Whitening, column_units, principal_axes, whitening
+from flowlayers._base.whitening import Whitening, principal_axes, whitening
 from flowlayers._features.pool import FOLDS, Pool
 from flowlayers._features.ratio import Judged, fit_lines, judged
 from flowlayers._features.start import candidate_bases, eigenvectors
@@ -16,7 +16,8 @@ from flowlayers._features.start import candidate_bases, eigenvectors
 _STEP = 0.5  # of a Gauss-Newton step. Smoothing shrinks the slopes, so full steps overshoot.
 _DAMPING = 0.05  # of the mean curvature: a direction that explains nothing turns only slowly
 _LEAST_CURVATURE = 1e-4  # Samples that are equal, or told apart without error, turn nothing.
-_REAL = 2.5, 2.0  # standard errors that the first direction, the best of many, must gain; others
+_FIRST_EVIDENCE = 4.0  # standard errors between the sides, along the best of many first directions
+_EVIDENCE = 2.0  # standard errors that a later direction must gain
 _LEAST_VARIANCE = 1e-6
 _WORTH = 1.03  # A sure but smaller gain only makes up for how the first directions are turned.
 _SIMPLER = 0.5  # standard errors that the simpler of two explanations may lose
@@ -46,38 +47,35 @@ class Trial(NamedTuple):
         return self.aligned.shape[-1]
 
 
-def frames_of(pool: Pool) -> list[Frame]:
-    """One for each choice of the columns' units; none if no column varies."""
-    frames = []
-    for units in column_units(pool.deviations()):
-        rows = pool.points / units
-        variances, axes = principal_axes(rows * (pool.masses.abs()[:, None] / 2).sqrt())
-        if len(variances):
-            doubt = min(len(variances) * float(pool.masses.square().sum()) / 4, 1)
-            variances = variances + doubt * variances.log().mean().exp()
-            white = axes * variances.rsqrt()
-            back = (axes * variances.sqrt()).mT * units.nan_to_num(posinf=0)
-            frames.append(
-                Frame(pool._replace(points=rows @ white), white / units[:, None], back, variances)
-            )
-    return frames
+def frame_of(pool: Pool) -> Frame | None:
+    """None if no column varies."""
+    weights = pool.even_weights()
+    variances, axes = principal_axes(
+        (pool.points - weights @ pool.points) * weights.sqrt()[:, None]
+    )
+    if not len(variances):
+        return None
+    doubt = min(len(variances) * float(pool.masses.square().sum()) / 4, 1)
+    variances = variances + doubt * variances.log().mean().exp()
+    whiten = axes * variances.rsqrt()
+    unwhiten = (axes * variances.sqrt()).mT
+    return Frame(pool._replace(points=pool.points @ whiten), whiten, unwhiten, variances)
 
 
-def search(frames: list[Frame], size: int, start: Tensor | None, stages: Iterator) -> Trial:
+def search(frame: Frame, size: int, start: Tensor | None, stages: Iterator) -> Trial:
     """The best directions. Each of the `stages` is a step."""
-    pool, best = frames[0].pool, None
-    for frame in frames if start is None else frames[:1]:
-        most = min(size, len(frame.variances))
-        if start is None:
-            bases = candidate_bases(frame.pool, frame.variances, frame.unwhiten, most)
-        else:
-            bases = [orthonormal(frame.unwhiten @ start[:, :most]).expand(FOLDS, -1, -1)]
-        for index, basis in enumerate(bases):
-            # The first starts with a linear direction, for which the widest kernel may be best.
-            trial = tried(frame, basis, min(most, 2), climbs=index == 0)
-            if best is None or trial.score.beats(best.score, _SIMPLER, pool):
-                best = trial
-    assert best is not None
+    pool = frame.pool
+    most = min(size, len(frame.variances))
+    if start is None:
+        bases = candidate_bases(pool, frame.variances, frame.unwhiten, most)
+    else:
+        bases = [orthonormal(frame.unwhiten @ start[:, :most]).expand(FOLDS, -1, -1)]
+    # The first starts with a linear direction, for which the widest kernel may be best.
+    best = tried(frame, bases[0], min(most, 2))
+    for basis in bases[1:]:
+        trial = tried(frame, basis, min(most, 2), searches=False)
+        if trial.score.beats(best.score, _SIMPLER, pool):
+            best = trial
     best = _grown(tried(best.frame, best.bases, best.size, best.score.rung))
 
     improved = best
@@ -89,7 +87,7 @@ def search(frames: list[Frame], size: int, start: Tensor | None, stages: Iterato
     return _steepest_first(best)
 
 
-def tried(frame: Frame, bases: Tensor, size: int, rung: int = 3, climbs: bool = True) -> Trial:
+def tried(frame: Frame, bases: Tensor, size: int, rung: int = 3, searches: bool = True) -> Trial:
     """Judge the first `size` directions of each fold."""
     pool, first = frame.pool, bases[..., :size]
     weights = (pool.masses.abs()[:, None] / 2).sqrt()
@@ -98,18 +96,18 @@ def tried(frame: Frame, bases: Tensor, size: int, rung: int = 3, climbs: bool = 
     # Folds find one span in different orders and signs. Each is turned to what they have in common.
     joined = (features * weights).transpose(0, 1).flatten(1)
     common = eigenvectors(joined.mT @ joined)[:, :size].unflatten(0, (FOLDS, size))
-    left, _, right = torch.linalg.svd(common)
+    left, _, right = linalg.svd(common)
     rows = torch.arange(len(pool.folds), device=first.device)
     held = (features @ left @ right)[pool.folds, rows]
     again = _whitening_of(held[None], pool)
     aligned, held = again(first @ left @ right), again(held[None])[0]
-    return Trial(frame, bases, aligned, held, judged(held, pool, rung, climbs))
+    return Trial(frame, bases, aligned, held, judged(held, pool, rung, searches))
 
 
 def orthonormal(matrix: Tensor) -> Tensor:
     """Gram-Schmidt on the columns: Q of the QR decomposition whose R has a positive diagonal."""
-    q, r = torch.linalg.qr(widened(matrix))
-    return torch.where(r.diagonal(0, -2, -1)[..., None, :] < 0, -q, q).to(matrix.dtype)
+    q, r = linalg.qr(matrix)
+    return torch.where(r.diagonal(0, -2, -1)[..., None, :] < 0, -q, q)
 
 
 def _whitening_of(features: Tensor, pool: Pool) -> Whitening:
@@ -138,18 +136,29 @@ def _slopes(features: Tensor, masses: Tensor, trial: Trial) -> tuple[Tensor, Ten
 
 
 def _improved(trial: Trial) -> Tensor:
-    """A step of the paper's Algorithm 1: fit d(z) at z = Sᵀx, hold it, and move S up the bound."""
-    pool, size = trial.frame.pool, trial.size
-    known, basis = pool.known(), trial.bases[..., :size]
-    log_ratio, slopes = _slopes(pool.points @ basis, known, trial)
-    wrong = torch.sigmoid(-known.sign() * log_ratio)
-    gradient = pool.points.mT @ ((known * wrong)[..., None] * slopes)
-    curvature = slopes.mT @ ((known.abs() * wrong * (1 - wrong))[..., None] * slopes)
+    """Each fold's bases after a step of Algorithm 1."""
+    pool = trial.frame.pool
+    known = pool.known()
+    basis, rest = trial.bases.tensor_split([trial.size], -1)
+    basis = turned(pool.points, known, basis, *_slopes(pool.points @ basis, known, trial), _STEP)
+    return orthonormal(torch.cat([basis, rest], -1))
+
+
+def turned(
+    rows: Tensor, masses: Tensor, basis: Tensor, log_ratio: Tensor, slopes: Tensor, step: float
+) -> Tensor:
+    """The paper's Algorithm 1: hold the fit d(z) at z = Sᵀx, and move S up the bound.
+
+    It is a Gauss-Newton `step` for white `rows`, (n, r), with signed `masses`, (..., n).
+    """
+    wrong = torch.sigmoid(-masses.sign() * log_ratio)
+    gradient = rows.mT @ ((masses * wrong)[..., None] * slopes)
+    curvature = slopes.mT @ ((masses.abs() * wrong * (1 - wrong))[..., None] * slopes)
     diagonal = curvature.diagonal(0, -2, -1)
-    diagonal += _DAMPING * diagonal.mean(1, keepdim=True) + _LEAST_CURVATURE
-    across = gradient - basis @ (basis.mT @ gradient)
-    basis = basis + _STEP * torch.linalg.solve(curvature, across, left=False)
-    return orthonormal(torch.cat([basis, trial.bases[..., size:]], -1))
+    diagonal += _DAMPING * diagonal.mean(-1, keepdim=True) + _LEAST_CURVATURE
+    axes = orthonormal(basis)
+    across = gradient - axes @ (axes.mT @ gradient)
+    return basis + step * linalg.solve_positive(curvature, across.mT).mT
 
 
 def _steepest_first(trial: Trial) -> Trial:
@@ -162,28 +171,29 @@ def _steepest_first(trial: Trial) -> Trial:
 
 
 class Subspace(NamedTuple):
-    """What a fit has learned."""
+    """What a search has found, in the frame's coordinates."""
 
-    directions: Tensor  # (d, at most `size`); the first `found` give white features
+    directions: Tensor  # (r, at most `size`); the first `found` give white features
     found: int
     divergences: list[float]  # that the first 1, 2, … of them keep
     features: Tensor  # (n, found), of rows that the directions had not seen
-    score: Judged | None
 
 
-def subspace_of(frames: list[Frame], size: int, start: Tensor | None, stages: Iterator) -> Subspace:
+def subspace_of(frame: Frame, size: int, start: Tensor | None, stages: Iterator) -> Subspace:
     """Search, and keep the fewest directions that no more of them beat."""
-    trial = search(frames, size, start, stages)
-    pool, scores, most = trial.frame.pool, [trial.score], trial.size
-    for k in range(most - 1, 0, -1):
-        scores.insert(0, judged(trial.features[:, :k], pool, scores[0].rung))
-    found, kept = 0, None
+    trial = search(frame, size, start, stages)
+    scores = [trial.score]
+    for k in range(trial.size - 1, 0, -1):
+        scores.insert(0, judged(trial.features[:, :k], frame.pool, scores[0].rung))
+    found = 0
     for k, score in enumerate(scores, 1):
-        matters = kept is None or score.bound > _WORTH * kept.bound
-        if matters and score.beats(kept, _REAL[found > 0], pool):
-            found, kept = k, score
-    directions = torch.cat([trial.aligned.mean(0), trial.bases[0, :, most:]], 1)
+        if not found:
+            gains = score.evidence > _FIRST_EVIDENCE
+        else:
+            kept = scores[found - 1]
+            gains = score.bound > _WORTH * kept.bound and score.beats(kept, _EVIDENCE, frame.pool)
+        if gains:
+            found = k
+    directions = torch.cat([trial.aligned.mean(0), trial.bases[0, :, trial.size :]], 1)
     divergences = [score.bound for score in scores[:found]]
-    return Subspace(
-        trial.frame.whiten @ directions, found, divergences, trial.features[:, :found], kept
-    )
+    return Subspace(directions, found, divergences, trial.features[:, :found])

@@ -35,7 +35,7 @@ from flowlayers._base.state import VersionedModule
 from flowlayers._base.syncs import all_finite, read_scalars
 from flowlayers._estimators.base import Estimate, Estimator, require_finite_result
 from flowlayers._estimators.local_linear import LocalLinear
-from flowlayers._features.ratio_map import FoundFeatures, as_used
+from flowlayers._features.ratio_map import FoundFeatures, as_used, is_unfitted
 from flowlayers._ops.neighbours import weighted_median
 from flowlayers._ops.solver import solve_linear
 
@@ -151,6 +151,13 @@ def map_of(space: FeatureSpace, whole: bool = False) -> nn.Module:
     if found and space.refit_every:
         space._has_found = True  # noqa: SLF001
     return space.feature_map if whole else feature_map
+
+
+def is_due(space: FeatureSpace, step: int) -> bool:
+    """Whether to `refit` before this step. A ratio map that has never had a fit gets one."""
+    if space.refit_every:
+        return step % space.refit_every == 0
+    return step == 0 and is_unfitted(space.feature_map)
 
 
 def refit(space: FeatureSpace, particles: Samples, target: Any, ranks: Ranks) -> None:

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from flowlayers._base.devices import noise_like, widened
+from flowlayers._base import linalg
+from flowlayers._base.devices import noise_like
 from flowlayers._features.hermite import hermite_products
 from flowlayers._features.logistic import logistic_directions
 from flowlayers._features.pool import FOLDS, Pool
 
 _AXES_PER_ROOT = 2.0  # n rows show no third or fourth moments in more than so many times √n axes.
 _FREQUENCY = 2.0  # of a wave along a white direction
-_BEST_COLUMNS, _STARTS, _CLIMBS = 4, 60, 20
+_BEST_COLUMNS, _STARTS, _ASCENTS = 4, 60, 20
 _CELLS = 2048  # of all random starts. In many columns none would come near a direction.
 
 
@@ -23,7 +24,7 @@ def candidate_bases(pool: Pool, variances: Tensor, columns: Tensor, size: int) -
     """Orthonormal bases (FOLDS, r, size) for whitened rows, the simplest explanation first.
 
     The first starts with the direction of a logistic regression. Three hold the leading
-    eigenvectors of the gap in moments up to order 2, 3 and 4. One starts with the direction that
+    eigenvectors of the difference in moments up to order 2, 3 and 4. One starts with the direction that
     `_pursued` finds from the `columns`, (r, d). The others keep the first direction of one of
     those three, and search again around it.
     """
@@ -52,7 +53,7 @@ def candidate_bases(pool: Pool, variances: Tensor, columns: Tensor, size: int) -
 
 def eigenvectors(matrix: Tensor) -> Tensor:
     """The eigenvectors of a symmetric matrix, as columns, largest eigenvalue first."""
-    return torch.linalg.eigh(widened(matrix)).eigenvectors.flip(-1).to(matrix.dtype)
+    return linalg.eigh(matrix)[1].flip(-1)
 
 
 def _total(parts: Iterable[Tensor]) -> Tensor:
@@ -60,7 +61,7 @@ def _total(parts: Iterable[Tensor]) -> Tensor:
 
 
 def _low_products(rows: Tensor, masses: Tensor, first: Tensor | None = None) -> Tensor:
-    """m mᵀ + C² / 2 for the gaps m and C in the first two moments, for each fold's `masses`.
+    """m mᵀ + C² / 2 for the differences m and C in the first two moments, for each fold's `masses`.
 
     With a `first` direction z, they are those across it, and also weighted by z and by z² − 1.
     """
@@ -99,12 +100,12 @@ def _high_products(rows: Tensor, masses: Tensor, folds: Tensor) -> Tensor:
 def _pursued(pool: Pool, known: Tensor, columns: Tensor) -> Tensor:
     """The direction along which a wave tells the samples apart best, (FOLDS, r).
 
-    Modes need not change any low moment. The climbs start from random directions, and from the
+    Modes need not change any low moment. Gradient ascents start from random directions, and from the
     columns that do best.
     """
     rows, masses = pool.points, known[..., None]
 
-    def gaps(angles: Tensor) -> tuple[Tensor, Tensor]:
+    def differences(angles: Tensor) -> tuple[Tensor, Tensor]:
         waves = angles.cos(), angles.sin()
         real, imaginary = (masses.mT @ wave for wave in waves)
         return real.square() + imaginary.square(), waves[0] * imaginary - waves[1] * real
@@ -116,15 +117,17 @@ def _pursued(pool: Pool, known: Tensor, columns: Tensor) -> Tensor:
     best = columns.mT[sizes.topk(min(_BEST_COLUMNS, sizes.shape[1])).indices].mT
     random = noise_like(rows.new_empty(len(columns), min(_STARTS, _CELLS // len(columns))), 0)
     turns = normalize(torch.cat([best, random.expand(FOLDS, -1, -1)], -1), dim=1)
-    for step in range(_CLIMBS):
-        sizes, slopes = gaps(rows @ (_FREQUENCY * turns))
-        if step in (_CLIMBS // 2, 3 * _CLIMBS // 4):  # The worse three quarters drop out.
+    for step in range(_ASCENTS):
+        sizes, slopes = differences(rows @ (_FREQUENCY * turns))
+        if step in (_ASCENTS // 2, 3 * _ASCENTS // 4):  # The worse three quarters drop out.
             kept = sizes.topk(-(-sizes.shape[-1] // 4)).indices
             turns, slopes = (t.take_along_dim(kept, -1) for t in (turns, slopes))
         gradient = rows.mT @ (masses * slopes)
         across = gradient - turns * (turns * gradient).sum(1, keepdim=True)
-        turns = normalize(turns + 0.6 * (1 - step / _CLIMBS) * normalize(across, dim=1), dim=1)
-    return turns.take_along_dim(gaps(rows @ (_FREQUENCY * turns))[0].argmax(-1, True), -1)[..., 0]
+        turns = normalize(turns + 0.6 * (1 - step / _ASCENTS) * normalize(across, dim=1), dim=1)
+    return turns.take_along_dim(differences(rows @ (_FREQUENCY * turns))[0].argmax(-1, True), -1)[
+        ..., 0
+    ]
 
 
 def _search_around(classes: list[tuple[Tensor, Tensor]], first: Tensor, size: int) -> Tensor:

@@ -13,7 +13,7 @@ from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Samples, check_problem
 from flowlayers._base.syncs import checksum, read_scalars
 from flowlayers._estimators.base import Estimator, require_finite_result
-from flowlayers._features.space import refit
+from flowlayers._features.space import is_due, refit
 from flowlayers._flows.coordinates import Coordinates
 from flowlayers._flows.density.support import support_of
 from flowlayers._flows.options import Options
@@ -124,7 +124,7 @@ class Method(ABC):
     def refitted(self, state: State, target: Any) -> State:
         """Fit the feature map again, if that is due before the next step."""
         space = self.options.space
-        if space is None or not space.refit_every or state.steps % space.refit_every:
+        if space is None or not is_due(space, state.steps):
             return state
         refit(space, state.particles, target, self.options.ranks)
         return self.replanned(state, afresh=True)

@@ -10,7 +10,8 @@ from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem
 from flowlayers._base.subsets import pool
 from flowlayers._base.syncs import read_scalars
-from flowlayers._estimators.fitting import bandwidth_of, classes_of, field_flags, warn_of_field
+from flowlayers._estimators.bandwidth import classes_of
+from flowlayers._estimators.fitting import bandwidth_of, field_flags, warn_of_field
 from flowlayers._estimators.two_sample import size_of
 from flowlayers._flows.coordinates import Coordinates
 from flowlayers._flows.density.step import annealed_bandwidth, step_to_density

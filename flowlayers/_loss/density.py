@@ -14,8 +14,9 @@ from flowlayers._base.placement import placed
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem, Samples, as_cloud, check_cloud
 from flowlayers._base.syncs import tainted
+from flowlayers._estimators.bandwidth import classes_of
 from flowlayers._estimators.base import Estimator, require_finite_result
-from flowlayers._estimators.fitting import bandwidth_of, classes_of
+from flowlayers._estimators.fitting import bandwidth_of
 from flowlayers._estimators.from_density import SVGD
 from flowlayers._flows.density.step import annealed_bandwidth, step_to_density
 from flowlayers._flows.options import is_auto

@@ -11,9 +11,9 @@ from flowlayers._base.densities import scores_at
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem, Samples
 from flowlayers._base.subsets import picked, scrambled, subset
-from flowlayers._estimators.bandwidth import length_of
+from flowlayers._estimators.bandwidth import classes_of, length_of
 from flowlayers._estimators.base import Estimator
-from flowlayers._estimators.fitting import bandwidth_of, classes_of
+from flowlayers._estimators.fitting import bandwidth_of
 from flowlayers._flows.options import is_auto
 from flowlayers._flows.sample.step import step_to_sample
 from flowlayers._loss.moments import moment_field

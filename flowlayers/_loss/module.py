@@ -13,7 +13,7 @@ from flowlayers._base.notices import once
 from flowlayers._base.ranks import ALONE, Ranks
 from flowlayers._base.samples import Samples, as_samples
 from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version
-from flowlayers._features.space import FeatureSpace, map_of, refit, unwrap
+from flowlayers._features.space import FeatureSpace, is_due, map_of, refit, unwrap
 from flowlayers._legacy.loss import upgraded_loss
 from flowlayers._loss.density import draws_like, seed_from, towards_density
 from flowlayers._loss.queue import Queue
@@ -136,7 +136,7 @@ class FlowLoss(VersionedModule):
         space = self.estimator
         if not isinstance(space, FeatureSpace):
             return Features(generated, target, [], None)
-        if self.training and space.refit_every and self._calls % space.refit_every == 0:
+        if self.training and is_due(space, self._calls):
             images = generated.points.ndim > 3
             sides = without_context(generated), without_context(target)
             ours, theirs, _ = _gathered(*sides, ranks, images=images)

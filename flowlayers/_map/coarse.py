@@ -8,62 +8,105 @@ from torch import Tensor
 
 from flowlayers._base.affine import Affine, affine_map, column_map
 from flowlayers._base.samples import Cloud
-from flowlayers._estimators.two_sample import size_of
-from flowlayers._map.curves import Curves, quantile_curves, smooth_curves
+from flowlayers._base.whitening import WIDEST_COVARIANCE, principal_axes
+from flowlayers._map.curves import Curves, bends, block_means, free_curves
+
+_MOST_AXES = 128  # Wider rows are mixed along so many principal axes.
+_SPARSE = 0.9  # A column with more of its weight on one value shows no scale, and is only shifted.
 
 
 class Plan(NamedTuple):
-    """Which stages run. The means are always matched."""
+    """Which stages run after the shift, and how far."""
 
-    curves: Callable[[Cloud, Cloud, float], Curves] | None = None
-    scales: float = 0.0  # how far the columns' deviations are matched
-    mixing: float = 0.0  # and then their correlations
+    scales: bool = True
+    curves: Callable[[Tensor, Tensor, Tensor], Curves] | None = None
+    mixing: float = 0.0  # how far the correlations are matched
 
 
-SHIFT, SCALES, AFFINE = Plan(), Plan(scales=1.0), Plan(scales=1.0, mixing=1.0)
-BEND, CURVES = (SCALES._replace(curves=curves) for curves in (smooth_curves, quantile_curves))
-EVERYTHING = CURVES._replace(mixing=1.0)
+SHIFT = Plan(scales=False)
+MILD = (SHIFT, Plan())
 PLANS = (  # the mildest first
-    *(SHIFT, SCALES, BEND, AFFINE._replace(mixing=0.5), AFFINE),
-    *(BEND._replace(mixing=1.0), CURVES, EVERYTHING),
+    *MILD,
+    Plan(curves=bends),
+    Plan(mixing=0.5),
+    Plan(mixing=1.0),
+    Plan(curves=free_curves),
+    Plan(curves=bends, mixing=1.0),
+    Plan(curves=free_curves, mixing=1.0),
 )
+SMOOTH = tuple(plan for plan in PLANS if plan.curves is not free_curves)
 
 
 class Coarse(NamedTuple):
-    """x ↦ affine(curves(x))."""
+    """x ↦ affine(curves(x)), for each entry of a batch."""
 
     curves: Curves
     affine: Affine
 
-    def __call__(self, cloud: Cloud) -> Cloud:
-        return cloud._replace(points=self.affine(self.curves(cloud.points[0])[None]))
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.affine(self.curves(points))
 
 
 class Fitter:
-    """The coarse maps between two samples. Plans share what they have in common."""
+    """The coarse maps between two samples. Plans share what they have in common.
+
+    The entries of a batch are folds: the same points under other weights.
+    """
 
     def __init__(self, source: Cloud, target: Cloud) -> None:
-        self._source, self._target = source, target
-        self._curved: dict[Callable | None, tuple[Curves, Cloud]] = {}
+        self._source = source
+        self._target = target
+        self._dense = _is_dense(source) & _is_dense(target)
+        self._size = int(1 / max(side.masses().square().sum(1).max() for side in (source, target)))
+        self._blocks: tuple[Tensor, Tensor, Tensor] | None = None
+        self._curved: dict[Callable | None, tuple[Curves, Cloud, Affine]] = {}
         self._matrices: dict[Callable | None, Tensor] = {}
 
     def __call__(self, plan: Plan) -> Coarse:
-        curves, source = self._after_curves(plan.curves)
-        start, matrix, end = column_map(source, self._target)
-        matrix = matrix**plan.scales
-        if plan.mixing:
+        if plan.curves not in self._curved:
+            self._curved[plan.curves] = self._fit_columns(plan.curves)
+        curves, source, columns = self._curved[plan.curves]
+        matrix = columns.matrix if plan.scales else torch.ones_like(columns.matrix)
+        if plan.mixing and self._dense.sum() > 1 and len(self._dense) <= WIDEST_COVARIANCE:
             if plan.curves not in self._matrices:
-                self._matrices[plan.curves] = affine_map(source, self._target).matrix
-            full = self._matrices[plan.curves]
-            if full.shape != matrix.shape:
-                matrix = torch.diag_embed(matrix[:, 0]).lerp(full, plan.mixing)
-        return Coarse(curves, Affine(start, matrix, end))
+                self._matrices[plan.curves] = self._fit_matrix(source, columns)
+            matrix = torch.diag_embed(matrix[:, 0]).lerp(self._matrices[plan.curves], plan.mixing)
+        return Coarse(curves, columns._replace(matrix=matrix))
 
-    def _after_curves(self, curved: Callable | None) -> tuple[Curves, Cloud]:
-        if curved not in self._curved:
-            source, target = self._source, self._target
-            curves = Curves(source.points[0, :0], source.points[0, :0])
-            if curved:
-                curves = curved(source, target, float(size_of(source, target)))
-            self._curved[curved] = curves, source._replace(points=curves(source.points[0])[None])
-        return self._curved[curved]
+    def _fit_columns(self, fit_curves: Callable | None) -> tuple[Curves, Cloud, Affine]:
+        source = self._source
+        curves = Curves(source.points[:, :0], source.points[:, :0])
+        if fit_curves is not None:
+            if self._blocks is None:
+                ours = block_means(source, self._size)[0]
+                self._blocks = ours, *block_means(self._target, self._size)
+            ours, theirs, proportions = self._blocks
+            curves = fit_curves(ours * self._dense, theirs, proportions)
+            source = source._replace(points=curves(source.points))
+        start, scale, end = column_map(source, self._target)
+        return curves, source, Affine(start, scale.where(self._dense & (scale > 0), 1), end)
+
+    def _fit_matrix(self, source: Cloud, columns: Affine) -> Tensor:
+        """(batch, d, d): the transport between the samples' Gaussians, within a subspace."""
+        target = self._target
+        identity = torch.eye(len(self._dense)).to(source.points)
+        first = identity
+        axes = identity[:, self._dense]
+        if axes.shape[1] > min(_MOST_AXES, self._size - 1):
+            first = torch.diag_embed(columns.matrix[:, 0])
+            source = source._replace(points=columns(source.points))
+            both = torch.cat([source.points[-1], target.points[-1]]) - columns.end[-1]
+            axes = principal_axes(both, min(_MOST_AXES, self._size // 4 + 2))[1]
+        inner = affine_map(
+            *(side._replace(points=side.points @ axes) for side in (source, target))
+        ).matrix
+        if inner.shape[1] == 1:
+            inner = torch.diag_embed(inner[:, 0])
+        return first @ (identity + axes @ (inner @ axes.mT - axes.mT))
+
+
+def _is_dense(cloud: Cloud) -> Tensor:
+    """(d,): False for a column that is constant, or nearly all one value."""
+    weights = cloud.masses()[-1]
+    rows = cloud.points[-1]
+    return weights @ (rows == rows.median(0).values).to(weights) <= _SPARSE

@@ -1,111 +1,94 @@
-"""What single columns ask of a map: a unit, bounds, zeros that stay, and care if they are odd."""
+"""What single columns ask of a map: units, logarithms, bounds, and zeros that stay."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from flowlayers._base.notices import warn
 from flowlayers._base.samples import Cloud
-from flowlayers._base.wild import mention_wild
-from flowlayers._map.curves import quantiles
+from flowlayers._stats.outliers import fences, without_outliers
+from flowlayers._stats.point_masses import column_point_masses
+from flowlayers._stats.scales import Logarithms, column_scales, logarithms
 
-_BAND = 10.0  # Deviations within this factor of the median are of one unit,
-_OUTSIDE = 0.15  # unless more than this share of the columns lie outside.
-_ATOM = 0.01  # A column's end is a bound if this share of the rows, and three, lie on it.
-_ROUNDING = 1e-5  # of a column's mean
-_SKEWED = 2.0  # the skewness of an exponential distribution
-
-
-class Bounds(NamedTuple):
-    """Each is (d,)."""
-
-    low: Tensor
-    high: Tensor
-    ramp: Tensor  # Within this distance of `low`, a cell is drawn back to it. 0 for none.
-
-    def __call__(self, mapped: Tensor, freedom: Tensor) -> Tensor:
-        """The `mapped` rows within the bounds, and at `low` as far as they lack `freedom`."""
-        inside = mapped.clamp(self.low, self.high)
-        return self.low.where(self.ramp > 0, inside).lerp(inside, freedom)
-
-    def freedom(self, rows: Tensor) -> Tensor:
-        """For the cells of the source's `rows`: 0 where they are to stay at `low`, and else 1."""
-        pinned = self.ramp > 0
-        rise = (rows - self.low.where(pinned, 0)) / self.ramp.where(pinned, 1)
-        return rise.clamp(0, 1).where(pinned, 1)
+_FAINT = 1e-3  # of a column's unit: the least that a positive entry becomes
+_ONE_UNIT = 10.0  # Columns within this factor share a unit, in which the map moves rows least.
+_LIKE_ZEROS = 0.2  # Where the proportions of zeros differ by more, zeros are part of the effect.
 
 
-def bounds_of(source: Cloud, target: Cloud) -> Bounds:
-    """The target's bounds. Where both batches reach the lower one, cells on it stay there."""
-    ours, theirs = source.points[0], target.points[0]
-    (least, most), (low, high) = (rows.aminmax(dim=0) for rows in (ours, theirs))
+class Columns(NamedTuple):
+    """The way into standard coordinates, and back. Each is (d,)."""
 
-    def atom(rows: Tensor, value: Tensor) -> Tensor:
-        return (rows == value).sum(0) >= max(_ATOM * len(rows), 3)
+    median: Tensor  # of the source
+    limit: Tensor  # the distance from it beyond which an entry is an outlier
+    skewed: Tensor  # whether the column is mapped as a logarithm
+    knee: Tensor  # of that logarithm
+    source_centre: Tensor
+    target_centre: Tensor
+    unit: Tensor
+    measured: Tensor  # False if one batch is constant, at a value that the other hardly shows
+    least: Tensor  # that a positive entry becomes, in a column that is never negative; else −∞
+    most: Tensor  # 1 in a column of fractions; else ∞
+    ramp: Tensor  # An entry below it is drawn towards zero, so that zeros stay; else 0.
 
-    positive = (least >= 0) & (low >= 0)
-    fraction = positive & (most <= 1) & (high <= 1)
-    lower = low.where(atom(theirs, low), torch.where(positive, 0, -torch.inf))
-    upper = high.where(atom(theirs, high), torch.where(fraction, 1, torch.inf))
-    first, second = (rows.where(rows > lower, torch.inf).amin(0) for rows in (ours, theirs))
-    pinned = (least == lower) & (low == lower) & first.isfinite() & second.isfinite()
-    return Bounds(lower, upper, (first - lower).where(pinned, 0))
+    def standardise(self, rows: Tensor, centre: Tensor) -> Tensor:
+        """For one of the two centres. It leaves the dtype."""
+        return (Logarithms(self.skewed, self.knee).take(rows) - centre) / self.unit
 
+    def unstandardise(self, standard: Tensor) -> Tensor:
+        """In the target's units."""
+        return Logarithms(self.skewed, self.knee).undo(standard * self.unit + self.target_centre)
 
-def units_of(cloud: Cloud) -> Tensor:
-    """(d,). Columns of one kind, such as pixels or principal components, keep their proportions."""
-    own = cloud.variance()[0, 0].sqrt()
-    if not own.any():
-        return torch.ones_like(own)
-    middle, quartiles = own[own > 0].median(), quantiles(cloud, own.new_tensor([0.25, 0.75]))
-    sparse = (quartiles[0] == quartiles[1]) & (own < middle)
-    outside = ((own > _BAND * middle) | (_BAND * own < middle)) & ~sparse
-    mixed = outside.sum() > _OUTSIDE * (~sparse).sum()
-    return own.where((outside | mixed) & (own > 0), middle)
-
-
-def tidied(source: Cloud, target: Cloud) -> tuple[Cloud, Cloud]:
-    """Without padding or rows with a wild cell, and with nearly constant columns made constant."""
-    sides = []
-    for name, cloud in (("source", source), ("target", target)):
-        wild = mention_wild(name, cloud, "The map is fitted without those rows.")
-        assert wild is not None
-        kept = (cloud.masses()[0] > 0) & ~wild[0].any(-1)
-        sides.append(cloud if kept.all() or kept.sum() < 1 else some(cloud, kept))
-    spreads = [side.variance().sqrt() for side in sides]
-    for i, name in enumerate(("source", "target")):
-        side, own, other = sides[i], spreads[i], spreads[1 - i]
-        flat = (own <= _ROUNDING * side.mean().abs()) & (own < 10 * _ROUNDING * other)
-        if not flat.any():
-            continue
-        sides[i] = side._replace(points=torch.where(flat, side.mean(), side.points))
-        # A rare value, such as ink in a corner, may miss one batch by chance.
-        quartiles = quantiles(sides[1 - i], own.new_tensor([0.25, 0.75]))
-        if columns := (flat[0, 0] & (quartiles[0] < quartiles[1])).nonzero()[:, 0].tolist():
-            outcome = "is only shifted" if name == "source" else "may lose its variation"
-            warn(
-                f"constant {name}",
-                f"Column {columns[0]} is constant in the {name} alone, so it {outcome}; "
-                f"{len(columns)} column(s) are so. Leave it out if one batch did not measure it.",
-            )
-    return sides[0], sides[1]
-
-
-def some(cloud: Cloud, rows: Tensor) -> Cloud:
-    """Those rows, as a sample of their own."""
-    part = Cloud(cloud.points[:, rows], *(t if t is None else t[:, rows] for t in cloud[1:]))
-    return part if part.weights is None else part.reweighed(torch.ones_like(part.weights))
-
-
-def mention_clamped(stopped: Tensor, target: Cloud, bounds: Bounds) -> None:
-    """A few large values can set the covariance, and the map then pushes small ones to zero."""
-    skew = (target.average((target.points - target.mean()) ** 3) / target.variance() ** 1.5)[0, 0]
-    never = (target.points[0] > bounds.low).all(0)
-    clamped = stopped.float().mean(0) > 0.02
-    if columns := (never & clamped & (skew > _SKEWED)).nonzero()[:, 0].tolist():
-        warn(
-            "skewed map",
-            f"{len(columns)} column(s), starting with number {columns[0]}, are positive and "
-            "skewed, and the map takes some of their values to zero. Fit it on their logarithms.",
+    def restore(self, standard: Tensor, rows: Tensor) -> Tensor:
+        """Source `rows` that have been mapped to `standard`, in the target's units and bounds."""
+        mapped = self.unstandardise(standard).clamp(
+            rows.clamp_min(0).minimum(self.least), self.most
         )
+        pinned = self.ramp > 0
+        return mapped * (rows / self.ramp.where(pinned, 1)).clamp(0, 1).where(pinned, 1)
+
+    def outliers(self, rows: Tensor) -> Tensor:
+        """Which entries of source rows are outliers."""
+        return (rows - self.median).abs() > self.limit
+
+
+def columns_of(source: Cloud, target: Cloud) -> tuple[Columns, Cloud, Cloud]:
+    """For two batches with no padding; and the batches without their outliers."""
+    median, _, limit = fences(source)
+    batches = without_outliers(source), without_outliers(target)
+    lowest = torch.stack([batch.points.amin(1, keepdim=True) for batch in batches])
+    highest = torch.stack([batch.points.amax(1, keepdim=True) for batch in batches])
+    skewed, knee = logarithms(*batches)
+    knee = knee.where((lowest == 0).any(0), _FAINT * knee)  # With no zero it is a true logarithm.
+    logged = [
+        batch._replace(points=Logarithms(skewed, knee).take(batch.points)) for batch in batches
+    ]
+    ours, theirs = (column_scales(batch, clean=True) for batch in logged)
+    unit = theirs.scale.where(theirs.varies, ours.scale)
+    sizes = unit[theirs.varies & ~skewed]
+    if len(sizes) and sizes.max() < _ONE_UNIT * sizes.min():
+        unit = unit.where(skewed, sizes.mean())
+    measured = ours.varies | column_point_masses(batches[1], lowest[0])
+    measured &= theirs.varies | column_point_masses(batches[0], lowest[1])
+
+    # A bound counts only if the target comes near it.
+    spread = batches[1].variance().sqrt()
+    bounded = (lowest >= 0).all(0) & (lowest[1] <= spread) & measured
+    fractions = bounded & (highest <= 1).all(0) & (1 - highest[1] <= spread)
+    least = _FAINT * torch.where(skewed, knee, unit)
+    zeros = [batch.average((batch.points == 0).to(unit.dtype)) for batch in batches]
+    pinned = bounded & (lowest == 0).all(0) & ((zeros[0] - zeros[1]).abs() < _LIKE_ZEROS)
+    ramp = batches[0].points.where(batches[0].points > 0, torch.inf).amin(1, keepdim=True)
+    columns = Columns(
+        median,
+        limit,
+        skewed,
+        knee,
+        ours.centre,
+        theirs.centre,
+        unit,
+        measured,
+        least=least.where(bounded, -torch.inf),
+        most=torch.ones_like(unit).where(fractions, torch.inf),
+        ramp=ramp.nan_to_num(posinf=0) * pinned,
+    )
+    return Columns(*(part[0, 0] for part in columns)), *batches

@@ -1,106 +1,127 @@
 """A rising curve for each column that matches its quantiles, as for a saturating instrument."""
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, normalize
+from torch.nn.functional import pad
 
 from flowlayers._base.devices import running_shares
 from flowlayers._base.samples import Cloud
+from flowlayers._stats.landmarks import FEWEST_ROWS
 
-KNOTS = 23
-_QUANTILES = 12
-_BENDS = 0.001, 0.5, 1, 2, 4, 8, 16, 32, 64, 150, 400, 1500, 8000  # the end slopes' ratio, less 1
-_BEYOND = (0.15, 0.4, 0.8, 1.3, 2.0)  # of its range: the knots of a bend past the rows
-_TAIL_ROWS = 8  # lie beyond each outer knot; with fewer, the curve's ends follow noise
-_TAIL_SHARE = 0.025  # or this share of a small sample
+_BLOCKS = 64  # at most, between quantiles at even steps of a Gaussian
+_MERGED = 4  # of these blocks make one knot of a free curve
+_KNOTS = 32  # of a bend
+_STRONGEST = 9.0  # the log of the ratio of a bend's slopes at its two ends
 
 
 class Curves(NamedTuple):
-    """Piecewise linear maps from `knots` to `values`, both (k, d). With k = 0, the identity."""
+    """Piecewise linear maps from `knots` to `values`, both (..., k, d); for k = 0, the identity."""
 
     knots: Tensor
     values: Tensor
 
     def __call__(self, rows: Tensor) -> Tensor:
-        """(n, d) to (n, d). The outer pieces go on for ever."""
-        if len(self.knots) == 0:
+        """(..., n, d) to (..., n, d). The outer pieces go on for ever."""
+        if self.knots.shape[-2] == 0:
             return rows
-        piece = (rows[:, None] > self.knots[1:-1]).sum(1, dtype=torch.uint8).long()
-        slopes = self.values.diff(dim=0) / self.knots.diff(dim=0)
-        offsets = rows - self.knots.gather(0, piece)
-        return self.values.gather(0, piece) + offsets * slopes.gather(0, piece)
+        inner = self.knots[..., 1:-1, :].mT.contiguous()
+        piece = torch.searchsorted(inner, rows.detach().mT.contiguous()).mT
+        slopes = self.values.diff(dim=-2) / self.knots.diff(dim=-2)
+        offsets = rows - self.knots.gather(-2, piece)
+        return self.values.gather(-2, piece) + offsets * slopes.gather(-2, piece)
 
 
-def straight(like: Tensor) -> Curves:
-    """The identity for rows `like` these. All lie on the first piece, so nothing is rounded."""
-    knots = torch.arange(KNOTS).to(like)[:, None].expand(-1, like.shape[-1]) * 2.0**100
-    return Curves(knots, knots)
+def block_means(cloud: Cloud, size: int) -> tuple[Tensor, Tensor]:
+    """The means of each sorted column's blocks, (batch, k, d), and the blocks' proportions, (k, 1).
 
-
-def quantile_curves(source: Cloud, target: Cloud, size: float) -> Curves:
-    """Through twelve quantiles, for samples of `size` effective rows.
-
-    A column with many ties gets no curve, since matching its quantiles would take a jump.
+    They serve as quantiles, but none is the value of one row. `size` is the effective number of
+    rows. All entries of the batch have the same points, under their own weights.
     """
-    reach = min(NormalDist().inv_cdf(1 - min(_TAIL_ROWS / size, _TAIL_SHARE)), 3)
-    levels = torch.special.ndtr(torch.linspace(-reach, reach, _QUANTILES).to(source.points))
-    halved = (quantiles(cloud, levels).mT[None] for cloud in (source, target))
-    knots, values = (
-        interpolate(q, 2 * _QUANTILES - 1, mode="linear", align_corners=True)[0].mT for q in halved
-    )
-    return _where_rising(knots, values)
+    count = min(max(size // FEWEST_ROWS // _MERGED, 1) * _MERGED, _BLOCKS)
+    reach = -torch.special.ndtri(cloud.points.new_tensor(min(FEWEST_ROWS / size, 1 / count)))
+    edges = torch.special.ndtr(torch.linspace(-1, 1, count - 1).to(reach) * reach.clamp_max(3))
+    edges = pad(pad(edges, (1, 0)), (0, 1), value=1)
+
+    columns, order = cloud.points[0].mT.sort()
+    centre = columns[:, columns.shape[1] // 2, None]
+    columns = (columns - centre).expand(len(cloud.points), -1, -1)
+    weights = cloud.masses()[:, order]
+    shares = running_shares(weights).contiguous()
+    places = torch.searchsorted(shares, edges.expand(*shares.shape[:2], -1).contiguous())
+    places = places.clamp_max(shares.shape[-1] - 1)
+    # The integral of the quantile function up to each edge.
+    integrals = _running_sums(weights * columns).gather(2, places)
+    integrals = integrals - (shares.gather(2, places) - edges) * columns.gather(2, places)
+    return (integrals.diff() / edges.diff() + centre).mT, edges.diff()[:, None]
 
 
-def smooth_curves(source: Cloud, target: Cloud, size: float) -> Curves:
-    """The one bend, a logarithm's or an exponential's, that lines the quantiles up best.
+def _running_sums(values: Tensor) -> Tensor:
+    """On the CPU, since CUDA promises no deterministic cumulative sum of floats."""
+    return values.cpu().cumsum(-1).to(values.device)
 
-    It has a single parameter, so a few dozen rows serve, and it goes on sensibly past them.
+
+def free_curves(ours: Tensor, theirs: Tensor, proportions: Tensor) -> Curves:
+    """Through both samples' `block_means`. Beyond them, each goes on as its outer third does."""
+    merged = []
+    for means in (ours, theirs):
+        sums = (means * proportions).unflatten(1, (-1, _MERGED)).sum(2)
+        means = sums / proportions.unflatten(0, (-1, _MERGED)).sum(1)
+        third = means.shape[1] // 3
+        before = 2 * means[:, :1] - means[:, third, None]
+        after = 2 * means[:, -1:] - means[:, -1 - third, None]
+        merged.append(torch.cat([before, means, after], 1))
+    return _where_rising(*merged)
+
+
+def bends(ours: Tensor, theirs: Tensor, proportions: Tensor) -> Curves:
+    """The logarithm or exponential that lines up both samples' `block_means` best.
+
+    It has a single parameter, so a few dozen rows serve.
     """
-    count = min(max(round(size), 4), 256)
-    levels = ((torch.arange(count) + 0.5) / count).to(source.points)
-    ours, theirs = (quantiles(cloud, levels) for cloud in (source, target))
-    low, width = ours[0], ours[-1] - ours[0]
-    bends = levels.new_tensor(_BENDS).log1p()
-    bends = torch.cat([bends, -bends])[:, None, None]
-    places, theirs = ((ours - low) / width).nan_to_num(0), normalize(theirs - theirs.mean(0), dim=0)
-    fits = []
-    for curve in (_logarithm, _exponential):
-        for bend in bends:
-            bent = curve(places, bend)
-            fits.append((normalize(bent - bent.mean(0), dim=0) * theirs).sum(0))
-    best = torch.stack(fits).argmax(0)
-    bend, inverse = bends[best % len(bends), 0, 0], best < len(bends)
+    low = ours[:, :1]
+    width = ours[:, -1:] - low
+    places = ((ours - low) / width).nan_to_num(0)
+    strengths = torch.linspace(-1, 1, _KNOTS).to(ours)
+    strengths = _STRONGEST * strengths * (strengths.abs() + 1) / 2
+    tried = strengths[:, None, None, None]
+    shapes = torch.cat([_logarithm(places, tried), _exponential(places, tried)])
+    fits = (_standard(shapes, proportions) * _standard(theirs, proportions)).sum(-2, keepdim=True)
+    best = fits.argmax(0)
+    strength = strengths[best % _KNOTS]
+    logarithmic = best < _KNOTS
+
     # A logarithm goes on where it flattens, and so tames a new row far out in a long tail.
-    beyond = 1 + levels.new_tensor(_BEYOND)[:, None] * torch.where(inverse, 1, 0.02)
-    within = torch.linspace(0, 1, KNOTS - len(_BEYOND)).to(levels)[:, None].expand(-1, len(best))
-    even = torch.cat([within, beyond])
-    even = even.where(bend > 0, 1 - even.flip(0))
-    uneven = _exponential(even, bend)
-    return _where_rising(low + width * uneven.where(inverse, even), even.where(inverse, uneven))
+    even = torch.linspace(0, 1, _KNOTS).to(ours)[:, None] * (1 + logarithmic / 2)
+    even = even.where(strength > 0, 1 - even.flip(-2))
+    uneven = _exponential(even, strength)
+    return _where_rising(
+        low + width * uneven.where(logarithmic, even), even.where(logarithmic, uneven)
+    )
 
 
-def _exponential(x: Tensor, bend: Tensor) -> Tensor:
+def _standard(values: Tensor, proportions: Tensor) -> Tensor:
+    centred = values - (values * proportions).sum(-2, keepdim=True)
+    centred = centred * proportions.sqrt()
+    return centred / centred.square().sum(-2, keepdim=True).sqrt()
+
+
+def _exponential(x: Tensor, strength: Tensor) -> Tensor:
     """From (0, 0) to (1, 1)."""
-    return (bend * x).expm1() / bend.expm1()
+    return (strength * x).expm1() / strength.expm1()
 
 
-def _logarithm(x: Tensor, bend: Tensor) -> Tensor:
+def _logarithm(x: Tensor, strength: Tensor) -> Tensor:
     """Its inverse."""
-    return (x * bend.expm1()).log1p() / bend
+    return (x * strength.expm1()).log1p() / strength
 
 
 def _where_rising(knots: Tensor, values: Tensor) -> Curves:
-    rising = (knots.diff(dim=0) > 0).all(0) & (values.diff(dim=0) > 0).all(0)
-    line = straight(knots).knots
+    """A column with many ties gets no curve, since matching its quantiles would take a jump."""
+    rising = torch.ones_like(knots[:, :1], dtype=torch.bool)
+    for part in (knots, values):
+        least = torch.finfo(torch.float32).eps * (part[:, -1:] - part[:, :1])
+        rising &= (part.diff(dim=1) > least).all(1, keepdim=True)
+    line = torch.arange(knots.shape[1]).to(knots)[:, None]
     return Curves(knots.where(rising, line), values.where(rising, line))
-
-
-def quantiles(cloud: Cloud, levels: Tensor) -> Tensor:
-    """Of each column, (levels, d)."""
-    columns, order = cloud.points[0].T.sort(stable=True)
-    shares = running_shares(cloud.masses()[0][order]).contiguous()
-    ranks = torch.searchsorted(shares, (levels * shares[:, -1:]).contiguous())
-    return columns.gather(1, ranks.clamp_max(columns.shape[1] - 1)).T

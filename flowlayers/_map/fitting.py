@@ -1,163 +1,147 @@
-"""The fit of a map: even out the kinds, and keep each stage that helps held-out rows."""
+"""The fit of a map: settle which clusters correspond, and keep each stage that helps held-out rows."""
+
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from flowlayers._base.notices import warn
-from flowlayers._base.samples import Cloud, Samples
-from flowlayers._base.whitening import WIDEST_COVARIANCE
-from flowlayers._estimators.survey import survey
-from flowlayers._estimators.two_sample import discrepancy
-from flowlayers._features.ratio_map import DensityRatioPreservingMap, as_used, is_unfitted
-from flowlayers._features.space import Pullback, features_of
-from flowlayers._map.carried import Units
-from flowlayers._map.choice import Choice
-from flowlayers._map.coarse import SHIFT, Coarse, Fitter
-from flowlayers._map.columns import bounds_of, mention_clamped, some, tidied, units_of
-from flowlayers._map.curves import straight
-from flowlayers._map.judge import chosen_rows, folds_of
-from flowlayers._map.kinds import Shares, even_shares, shares_by_kinds, shares_by_labels
-from flowlayers._map.parts import Parts, padded
-from flowlayers._map.steps import CENTRES, Space, Walk
-from flowlayers._ops.neighbours import nearest
+from flowlayers._base.samples import Cloud
+from flowlayers._base.subsets import at_most, picked, row_numbers
+from flowlayers._map.alignment import Balance, balance_by_clusters, balance_by_labels, view_of
+from flowlayers._map.coarse import MILD, PLANS, SHIFT, SMOOTH, Coarse, Fitter, Plan
+from flowlayers._map.columns import Columns, columns_of
+from flowlayers._map.features import feature_space
+from flowlayers._map.judge import FOLDS, Split
+from flowlayers._map.matching import marks_of
+from flowlayers._map.steps import Space, helpful_steps
+from flowlayers._map.trials import Trials
+from flowlayers._stats.duplicates import find_groups
 
-_FEW_ROWS = 12  # A batch with fewer is only shifted: no fold of it could judge anything more.
-_STEP_ROWS = 4000  # of each batch
-_UNMATCHED = 0.15  # of a batch
-_SHORT = 6.0  # standard errors between the samples that are worth a warning
+_MOST_ROWS = 8192  # of each batch
+_FEWEST_ROWS = 4 * FOLDS  # A smaller batch is only shifted: no fold of it could judge more.
+_FARTHEST = 1e3  # standard deviations. A source that lies further off is no different.
+
+# Proportions of the difference that a shift leaves:
+_EXPLAINED = 0.1  # A map that leaves less has undone a true distortion.
+_UNEXPLAINED = 0.4  # Clusters' weights that leave more are not what the batches differ in.
+_WORTH_BENDING = 0.25  # Under those weights, a bolder plan must leave less, since it stirs rows.
+_ALMOST_EVEN = 0.95  # the `Balance.overlap` of weights that hardly matter
+
+
+class _Choice(NamedTuple):
+    trials: Trials
+    plan: Plan
+    matched: Tensor | None = None  # of the source's rows, if the mapped ones would mislead
 
 
 def fitted_parts(
     source: Cloud, target: Cloud, keep_shares: bool, feature_map: nn.Module | None, progress: bool
-) -> Parts:
-    """For checked batches, in their own units."""
-    source, target = tidied(source, target)
-    units = Units(target.mean()[0, 0], units_of(target), bounds_of(source, target))
-    enough = min(side.points.shape[1] for side in (source, target)) >= _FEW_ROWS
-    if source.labels is not None:
-        shares = shares_by_labels(source, target)
-    elif keep_shares and enough:
-        shares = shares_by_kinds(source, target, units)
+) -> dict[str, Any]:
+    """What `transport` needs, for two checked batches in their own units."""
+    columns, batches, view = _taken_in(source, target)
+    balance = Balance.even(*batches) if source.labels is None else balance_by_labels(*batches)
+    if min(batch.points.shape[1] for batch in batches) < _FEWEST_ROWS:
+        coarse = Fitter(*balance.of(*batches))(SHIFT)
+        return _parts(columns, view, batches[0], balance.matched, coarse)
+
+    trials = Trials(batches, view, [Split.of(batch) for batch in batches], balance)
+    offset = (columns.source_centre - columns.target_centre) / columns.unit
+    offset = offset.clamp(-_FARTHEST, _FARTHEST).float()
+    if not trials.judge(trials.source.points + offset).is_clear():
+        return _parts(columns, view, batches[0], balance.matched, None)
+
+    if keep_shares and source.labels is None and trials.score(SHIFT).is_clear():
+        trials, plan, matched = _with_clusters(trials, offset)
     else:
-        shares = even_shares(source, target)
-    _mention_unmatched(shares, source, target, keep_shares)
-    source, target = shares.of(source, target)
+        trials, plan, matched = trials, trials.best(PLANS), balance.matched
+    mapped = trials.mapped(plan)
+    space, frame, judge = Space(view.mul, None), None, trials.judge
+    if feature_map is not None:
+        space, frame = feature_space(feature_map, columns, mapped, trials.target)
+        judge = trials.judge_among(space.features)
+    steps, rows = helpful_steps(mapped, trials.target, space, judge, progress)
 
-    choice = Choice(folds_of(source, target), units, keep_shares) if enough else None
-    if choice is None:
-        warn(
-            "few rows",
-            f"A batch has fewer than {_FEW_ROWS} rows, which show little more than its mean, so "
-            "the map is only a shift. Fit it on more rows.",
+    if matched is None:
+        matched = _clusters(trials, rows).matched
+    parts = _parts(columns, view, batches[0], matched, trials.fit(plan))
+    return parts | {"steps": [step._asdict() for step in steps], "frame": frame}
+
+
+def identity_parts(batch: Cloud) -> dict[str, Any]:
+    """Those of a map that leaves a batch as it is."""
+    columns, batches, view = _taken_in(batch, batch)
+    return _parts(columns, view, batches[0], Balance.even(*batches).matched, None)
+
+
+def present_rows(batch: Cloud) -> Cloud:
+    """As many rows as a fit uses, with no padding."""
+    batch = at_most(batch, _MOST_ROWS)[0]
+    if batch.weights is None:
+        return batch
+    return picked(batch, (batch.weights[0] > 0).nonzero().mT)
+
+
+def _with_clusters(even: Trials, offset: Tensor) -> _Choice:
+    """Do the batches differ in their clusters' proportions, or is one a distortion of the other?
+
+    A bold map can force any distribution onto any other, and so turn rows into another cluster. The
+    proportions therefore get the benefit of the doubt, and free curves, which can mimic them, no say.
+    """
+    weighted = even.under(_clusters(even, even.source.points, offset))
+    whole = even.score(SHIFT).value
+    by_weights = weighted.left_by(MILD)
+    plans = PLANS if weighted.balance.overlap() > _ALMOST_EVEN else SMOOTH
+    by_map = even.left_by(plans)
+    explains = by_map < min(_EXPLAINED * whole, by_weights / 2)
+    weights_fail = by_weights > max(_UNEXPLAINED * whole, by_map)
+    if explains or (weights_fail and 2 * by_map < 3 * weighted.left_by(SMOOTH)):
+        # The clusters are then found among the mapped rows, since their proportions differ by chance.
+        again = even.under(_clusters(even, even.mapped(even.best(PLANS)).points))
+        forced = not explains and weighted.balance.overlap() < _EXPLAINED
+        return _Choice(again, again.best(PLANS), weighted.balance.matched if forced else None)
+    bends = weighted.left_by(SMOOTH) < _WORTH_BENDING * by_weights
+    return _Choice(weighted, weighted.best(SMOOTH if bends else MILD))
+
+
+def _clusters(trials: Trials, rows: Tensor, offset: Tensor | None = None) -> Balance:
+    """With the source at the last entry of `rows`."""
+    source, target = trials.batches
+    source = source._replace(points=rows[-1:] * trials.view)
+    target = target._replace(points=target.points * trials.view)
+    return balance_by_clusters(source, target, None if offset is None else offset * trials.view)
+
+
+def _taken_in(source: Cloud, target: Cloud) -> tuple[Columns, list[Cloud], Tensor]:
+    """Both batches centred, in standard units and float32, and without duplicates; and their view."""
+    columns, *given = columns_of(present_rows(source), present_rows(target))
+    batches = []
+    for batch, centre in zip(given, (columns.source_centre, columns.target_centre), strict=True):
+        batch = batch._replace(
+            points=columns.standardise(batch.points, centre), weights=batch.masses()
         )
-    units, plan = (units, SHIFT) if choice is None else (choice.units, choice.plan)
-    coarse = Fitter(source, target)(plan)
-
-    rows = [chosen_rows(side, _STEP_ROWS) for side in (source, target)]
-    source, target = some(source, rows[0]), some(target, rows[1])
-    carried, theirs = units.carried(coarse, source), units.of(target)
-    space, frame = _space(carried.moved(), theirs, feature_map, units)
-    walk = Walk(carried, theirs, space)
-    walk.take([] if choice is None else choice.steps(space, progress))
-
-    mapped = walk.moved()
-    mention_clamped(mapped.points[0] <= carried.bounds.low, target, units.bounds)
-    if not keep_shares and enough:
-        _mention_shortfall(mapped, theirs)
-    features = [space.features(side).points[0] for side in (mapped, theirs)]
-    parts = (
-        *_written_out(coarse),
-        units.unit[None],
-        padded(walk.centres, CENTRES),
-        padded(walk.heights, CENTRES, repeating=False),
-        frame,
-        torch.stack(list(units.bounds)),
-        *_landmarks(features, shares.matched[0][0, rows[0]].float()),
-    )
-    # An average of buffers would turn an infinite bound into NaN.
-    most = torch.finfo(units.centre.dtype).max / 4
-    return Parts(*(part.to(units.centre).clamp(-most, most) for part in parts))
+        batches.append(batch.map(lambda part: part.float() if part.is_floating_point() else part))
+    view = view_of(*batches) * columns.measured
+    return columns, [_without_duplicates(batch, view) for batch in batches], view
 
 
-def _written_out(coarse: Coarse) -> tuple[Tensor, ...]:
-    """In shapes that do not depend on the plan."""
-    start, matrix, end = (part[0] for part in coarse.affine)
-    if len(matrix) == 1 and matrix.shape[1] <= WIDEST_COVARIANCE:
-        matrix = torch.diag(matrix[0])
-    return *(coarse.curves if len(coarse.curves.knots) else straight(end)), start, matrix, end
+def _without_duplicates(batch: Cloud, view: Tensor) -> Cloud:
+    """One row for each set of duplicates. Given groups stay whole, for the folds to respect."""
+    if batch.groups is not None:
+        return batch
+    first = find_groups(batch._replace(points=batch.points * view))
+    batch = picked(batch, (first == row_numbers(first))[0].nonzero().mT)
+    return batch.reweighed(torch.ones_like(batch.masses()))
 
 
-def _space(
-    source: Cloud, target: Cloud, feature_map: nn.Module | None, units: Units
-) -> tuple[Space, Tensor]:
-    """For batches in common units; and `Parts.frame`."""
-    centre, unit, _ = units
-    if feature_map is None:
-        radius = float(target.variance().sum().sqrt().clamp_min(1e-6))
-        space = Space(lambda c: c._replace(points=c.points / radius), lambda _, step: radius * step)
-        return space, torch.stack([centre, radius * unit])
-
-    def rows(cloud: Cloud) -> Tensor:
-        return centre + unit * cloud.points[0]
-
-    if isinstance(feature_map, DensityRatioPreservingMap) and is_unfitted(feature_map):
-        feature_map.fit(
-            *(Samples(rows(side), weights=side.masses()[0]) for side in (source, target))
-        )
-    seen = Cloud(features_of(feature_map, "target", rows(target)).points[None], target.weights)
-    used, found = as_used(feature_map, True)
-    k = seen.points.shape[-1] if found is None else max(found, 1)
-    middle, scale = seen.mean()[0, 0], seen.units()[0, 0] * k**0.5
-    scale[k:] = torch.inf
-
-    def features(cloud: Cloud) -> Cloud:
-        points = features_of(feature_map, "rows", rows(cloud)).points
-        return cloud._replace(points=((points - middle) / scale).float()[None])
-
-    def pulled(cloud: Cloud, step: Tensor) -> Tensor:
-        return (Pullback(used, "source", rows(cloud)).pull_step((step[0] * scale)[:, :k]) / unit)[
-            None
-        ]
-
-    return Space(features, pulled), torch.stack([middle, scale])
-
-
-def _landmarks(features: list[Tensor], matched: Tensor) -> tuple[Tensor, Tensor]:
-    """`Parts.landmarks` and `Parts.marks`, from the features of both batches."""
-    points, marks = [], []
-    for side, values in zip(features, (matched, torch.ones_like(features[1][:, 0])), strict=True):
-        rows = chosen_rows(Cloud(side[None]), CENTRES)
-        spacing = nearest(side[None, rows], side[None, rows], min(5, len(rows))).distances[0, :, -1]
-        spacing = spacing.maximum(spacing.median()).clamp_min(1e-3)
-        points.append(padded(side[rows], CENTRES))
-        marks.append(padded(torch.stack([values[rows], spacing], 1), CENTRES))
-    return torch.cat(points), torch.cat(marks).mT
-
-
-def _mention_unmatched(shares: Shares, source: Cloud, target: Cloud, keep_shares: bool) -> None:
-    ours, theirs = (
-        abs(1 - float((side.masses() * matched).sum()))
-        for side, matched in zip((source, target), shares.matched, strict=True)
-    )
-    if keep_shares and max(ours, theirs) > _UNMATCHED:
-        way_out = "If the whole distributions should agree, pass keep_shares=False"
-        if source.labels is not None:
-            way_out = (
-                "Only one batch has their labels. Check that both spell them alike, with integers "
-                f"counting soft labels' columns from 0. {way_out}, and no labels"
-            )
-        warn(
-            "unmatched",
-            f"{ours:.0%} of the source and {theirs:.0%} of the target have no counterpart in the "
-            f"other batch, so those rows stay apart; FlowMap.matched tells which. {way_out}.",
-        )
-
-
-def _mention_shortfall(mapped: Cloud, target: Cloud) -> None:
-    ours, theirs = (Cloud(side.points, side.weights) for side in (mapped, target))
-    if (gap := float(discrepancy(ours, survey(theirs, ours)))) > _SHORT:
-        warn(
-            "short map",
-            f"The mapped source can still be told from the target, by {gap:.0f} standard errors: "
-            "they differ in more than a smooth map can undo. Use fewer columns, or fl.flow.",
-        )
+def _parts(
+    columns: Columns, view: Tensor, source: Cloud, matched: Tensor, coarse: Coarse | None
+) -> dict[str, Any]:
+    """With no steps. With no coarse map either, they are the identity's."""
+    return {
+        "columns": columns._asdict(),
+        "view": view,
+        "marks": marks_of(source, matched, view),
+        "coarse": coarse and [part[-1] for part in (*coarse.curves, *coarse.affine)],
+        "steps": [],
+        "frame": None,
+    }

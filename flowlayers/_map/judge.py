@@ -1,133 +1,127 @@
 """Held-out rows of both batches, which say whether a stage of a map helps."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
+from torch.nn.utils.rnn import pad_sequence
 
-from flowlayers._base.devices import constants
 from flowlayers._base.samples import Cloud
-from flowlayers._base.subsets import pool, shuffled_by
-from flowlayers._estimators.two_sample import linear_agreement, local_agreement
-from flowlayers._map.columns import some
-from flowlayers._ops.neighbours import nearest_others
+from flowlayers._base.subsets import scrambled, take
+from flowlayers._stats.folds import folds_of, is_better, mean_and_error
 
-PARTS = 4
-_SMALL = 200  # rows
-_ENOUGH = 900  # held-out rows of each batch, over all folds
-_MOST_HELD, _MOST_KNOWN = 600, 3000  # rows of each batch in a fold
-_NEIGHBOURS = 0.015  # of the rows
-_WAVES = (0.5, 1.0, 1.5, 2.2, 3.0)  # frequencies that compare single columns, per deviation
+FOLDS = 3
+_MOST_HELD = 256  # rows of each batch in a fold
+_NARROWEST = 64  # The narrowest kernel is at least the widest over this.
+_WAVES = (0.5, 1.2, 2.5)  # frequencies that compare single columns, per standard deviation
+_CLEAR = 3.0  # standard errors, as `Score` has them, that noise does not explain
 
 
-def chosen_rows(cloud: Cloud, most: int | None = None, seed: int = 0) -> Tensor:
-    """The rows in an order that is as good as random, whatever order they came in; or so many."""
-    if most is not None and cloud.points.shape[1] <= most:
-        return torch.arange(cloud.points.shape[1], device=cloud.points.device)
-    return shuffled_by((cloud.points - cloud.mean())[0].square().sum(1), seed)[:most]
+class Split(NamedTuple):
+    """A sample's folds, in which each group stays whole."""
 
+    known: Tensor  # (FOLDS + 1, n): whether a row is outside each fold. The last has all rows.
+    held: Tensor  # (FOLDS, k): rows within each, and −1 for padding
 
-class Fold(NamedTuple):
-    """Each is a source and a target."""
-
-    known: tuple[Cloud, Cloud]
-    held: tuple[Cloud, Cloud]
-
-
-def folds_of(source: Cloud, target: Cloud) -> list[Fold]:
-    """As many folds as it takes to hold out enough rows. Small batches are cut several ways."""
-    fewest, folds = min(cloud.points.shape[1] for cloud in (source, target)), []
-    for index in range(min(-(-_ENOUGH * PARTS // fewest), PARTS * (3 if fewest < _SMALL else 1))):
-        seed, part = divmod(index, PARTS)
-        orders = [chosen_rows(cloud, seed=seed) for cloud in (source, target)]
-        held = [torch.arange(len(order), device=order.device) % PARTS == part for order in orders]
-        known, unseen = (
-            [
-                some(c, o[h == out][:most])
-                for c, o, h in zip((source, target), orders, held, strict=True)
-            ]
-            for out, most in ((False, _MOST_KNOWN), (True, _MOST_HELD))
+    @staticmethod
+    def of(cloud: Cloud) -> "Split":
+        """For a sample of at least two rows a fold."""
+        groups = (
+            None if cloud.groups is None or len(cloud.groups.unique()) < FOLDS else cloud.groups[0]
         )
-        folds.append(Fold((known[0], known[1]), (unseen[0], unseen[1])))
-    return folds
+        folds = folds_of(cloud.points[0], FOLDS, groups=groups)
+        inside = folds == torch.arange(FOLDS + 1, device=folds.device)[:, None]
+        order = scrambled(torch.arange(len(folds), device=folds.device))
+        held = [order[fold[order]][:_MOST_HELD] for fold in inside[:FOLDS]]
+        return Split(~inside, pad_sequence(held, batch_first=True, padding_value=-1))
+
+    def known_rows(self, cloud: Cloud) -> Cloud:
+        """The sample with no weight on one fold after another, and then whole."""
+        weights = normalize(cloud.masses() * self.known, 1)
+        return Cloud(cloud.points.expand(len(weights), -1, -1), weights)
+
+    def held_rows(self, points: Tensor) -> Tensor:
+        """Each fold's own rows of `points`, (FOLDS + 1, n, d)."""
+        return take(points[:FOLDS], self.held.clamp_min(0))
+
+    def held_weights(self, cloud: Cloud) -> Tensor:
+        """(FOLDS, k)."""
+        return normalize(cloud.masses()[0, self.held] * (self.held >= 0), 1)
 
 
 class Score(NamedTuple):
-    """How far mapped held-out rows are from the target's."""
+    """How far mapped held-out rows are from the target's: the mean of one term for each row.
 
-    value: float  # 0 on average for one distribution
-    terms: Tensor  # each row's part in its noise
+    It is 0 on average for samples of one distribution. A pair of rows enters two terms, so the true
+    standard errors are up to twice those used here.
+    """
+
+    terms: Tensor
+    weights: Tensor
+    groups: Tensor | None
+
+    @property
+    def value(self) -> float:
+        return float(mean_and_error(*self)[0])
 
     def is_clear(self) -> bool:
         """Whether a difference is left that noise does not explain."""
-        return self.value > 2 * float(self.terms.norm())
+        return bool(is_better(self.terms, _CLEAR, self.weights, self.groups))
 
-    def is_below(self, value: float) -> bool:
-        """Whether it is so by a standard error."""
-        return self.value + float(self.terms.norm()) < value
-
-    def beats(self, other: "Score", errors: float = 0.5) -> bool:
-        """Whether it is lower by so many standard errors."""
-        return other.value - self.value > 2 * errors * float((other.terms - self.terms).norm())
+    def beats(self, other: "Score", errors: float) -> bool:
+        """Whether it is lower by so many standard errors, under the same weights."""
+        return bool(is_better(other.terms - self.terms, errors, self.weights, self.groups))
 
 
 class Judge:
-    """The two-sample statistic between mapped rows and each fold's held-out target rows.
+    """The maximum mean discrepancy between each fold's mapped rows and its target rows.
 
-    Its kernels run from the typical distance down to that between neighbours, and waves compare
-    each column alone. Each counts in units of its noise at the first rows that are judged.
+    Three Gaussian kernels run from the typical distance down to that between neighbours, and waves
+    compare each column alone. Each counts in units of its noise among the target's own rows.
+
+    Args:
+        target: each fold's held-out rows, in standard units.
+        weights: of the source's held-out rows, (FOLDS, k).
+        groups: of the source's and then the target's held-out rows, or None.
     """
 
-    def __init__(self, targets: list[Cloud]) -> None:
-        self._targets, rows = [_with_classes(target) for target in targets], targets[0].points
-        self._units = Cloud(torch.cat([target.points for target in targets], 1)).units()
-        wide = rows.var(1).sum().clamp_min(1e-20).sqrt()
-        spacing = nearest_others(rows, 1).distances.median()
-        narrow = (spacing / 2**0.5).clamp(wide / 100, wide / 6**0.5)
-        self._bandwidths = torch.stack([wide, (wide * narrow).sqrt(), narrow])[None]
-        self._errors: Tensor | None = None
+    def __init__(self, target: Cloud, weights: Tensor, groups: Tensor | None) -> None:
+        self._target = target
+        self._weights = weights
+        self._groups = None if groups is None else groups.flatten()
+        rows = target.points
+        squares = torch.cdist(rows[:1], rows[:1]).square()
+        wide = rows.var(1).sum(-1).mean()
+        wide = wide.where(wide > 0, 1)
+        spacing = squares.where(squares > wide / _NARROWEST**2, torch.inf).amin(-1).median()
+        narrow = (spacing / 2).clamp_max(wide / 6)
+        self._rates = -0.5 / torch.stack([wide, (wide * narrow).sqrt(), narrow])
+        noise = self._terms(Cloud(rows[:, ::2]), Cloud(rows[:, 1::2]))
+        self._noise = noise.std((0, 1)).clamp_min(torch.finfo(noise.dtype).eps)
 
-    def __call__(self, sources: Iterable[Cloud]) -> Score:
-        """For the mapped held-out source rows of each fold."""
-        values, terms = zip(*map(self._compared, sources, self._targets), strict=True)
-        value = float(torch.stack(values).mean().nan_to_num(torch.inf))
-        return Score(value, torch.cat(terms) / len(terms))
+    def __call__(self, mapped: Tensor) -> Score:
+        """For the held-out source rows of each fold, (FOLDS, k, d)."""
+        terms = self._terms(Cloud(mapped, self._weights), self._target) / self._noise
+        weights = torch.cat([self._weights, self._target.masses()], 1)
+        return Score(terms.sum(-1).flatten(), weights.flatten(), self._groups)
 
-    def _compared(self, source: Cloud, target: Cloud) -> tuple[Tensor, Tensor]:
-        local = local_agreement(_with_classes(source), target, self._bandwidths, _MOST_HELD)
-        masses = torch.cat([source.masses(), -target.masses()], 1)[..., None] / 2
-        rows = torch.cat([source.points, target.points], 1) / self._units
-        angles = (rows[..., None] * constants(_WAVES, rows)).flatten(2)
-        waves = linear_agreement(torch.cat([angles.cos(), angles.sin()], -1), masses)
-        if self._errors is None:
-            self._errors = torch.cat([local.error[0], waves.error.norm(dim=1)]).clamp_min(1e-12)
-        views = torch.cat([local.terms[0], waves.terms[0].sum(1, keepdim=True)], 1)
-        terms = (views / self._errors).sum(1)
-        n, shares = source.points.shape[1], 2 * masses.abs().flatten()
-        sides = zip(terms.tensor_split([n]), shares.tensor_split([n]), strict=True)
-        return terms.sum(), torch.cat([part - share * part.sum() for part, share in sides])
+    def _terms(self, source: Cloud, target: Cloud) -> Tensor:
+        """(FOLDS, n + m, 4): each row's likeness to the rest of its side, less to the other side."""
+        rows = torch.cat([source.points, target.points], 1)
+        weights = torch.cat([source.masses(), target.masses()], 1)[..., None]
+        ours = (torch.arange(rows.shape[1], device=rows.device) < source.points.shape[1])[:, None]
+        sides = torch.cat([weights * ours, weights * ~ours], -1)
 
+        lengths = rows.square().sum(-1, keepdim=True)
+        squares = torch.baddbmm(lengths, rows, rows.mT, alpha=-2).add_(lengths.mT).clamp_min_(0)
+        squares.diagonal(0, 1, 2).zero_()
+        # Smaller exponents would give subnormal numbers, which are slow on a CPU.
+        sums = [sides.mT @ (squares * rate).clamp_min_(-_NARROWEST).exp_() for rate in self._rates]
+        angles = torch.cat([rows * wave for wave in _WAVES], -1)
+        waves = torch.cat([angles.cos(), angles.sin()], -1)
+        sums.append(sides.mT @ waves @ waves.mT / angles.shape[-1])
 
-def neighbours(rows: Tensor) -> Tensor:
-    """The nearest few in a hundred, (n, k), of `rows`, (1, n, d)."""
-    return nearest_others(rows, max(round(_NEIGHBOURS * rows.shape[1]), 5)).rows[0]
-
-
-def kept(before: Tensor, after: Cloud) -> float:
-    """The share of the `neighbours` from `before` that still are."""
-    return float((before[:, :, None] == neighbours(after.points)[:, None]).any(-1).float().mean())
-
-
-def mixing(source: Cloud, target: Cloud) -> float:
-    """The share of a row's neighbours that are of the other batch, over the even share."""
-    both = pool(source, target)
-    masses, links = both.masses()[0], neighbours(both.points)
-    theirs = torch.arange(len(masses), device=masses.device) >= source.points.shape[1]
-    other = (masses[links] * (theirs[links] != theirs[:, None])).sum(1) / masses[links].sum(1)
-    return float(2 * masses @ other.nan_to_num(0))
-
-
-def _with_classes(cloud: Cloud) -> Cloud:
-    soft = cloud.labels is not None and cloud.labels.is_floating_point()
-    return cloud._replace(labels=cloud.labels.argmax(-1)) if soft else cloud  # type: ignore[union-attr]
+        first, second = torch.stack(sums, -1).unbind(1)
+        own = (first.where(ours, second) - weights) / (1 - weights)
+        return own.nan_to_num(0, 0, 0) - second.where(ours, first)

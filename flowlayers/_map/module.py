@@ -1,41 +1,42 @@
 """A flow, kept as a map that carries new rows."""
 
-import copy
 from collections.abc import Callable
+from functools import partial
+from itertools import chain
 from typing import Any
-from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
-from flowlayers._base.deferred import checking
 from flowlayers._base.devices import exact, readable, result_dtype, working_dtype
-from flowlayers._base.gathering import gather_samples
+from flowlayers._base.fitted import FittedModule, synchronise
+from flowlayers._base.gathering import pooled
 from flowlayers._base.ranks import Ranks
-from flowlayers._base.samples import Samples, as_samples, check_pair, require_finite
-from flowlayers._base.state import FORMAT_VERSION, VersionedModule, check_version, sealed, unsealed
+from flowlayers._base.samples import Samples, as_samples, check_pair, require_finite, row_dtype
+from flowlayers._features.space import features_of
+from flowlayers._legacy.maps import old_carried, old_matched, upgraded_attributes, upgraded_map
 from flowlayers._map.fitting import fitted_parts
-from flowlayers._map.parts import Parts
+from flowlayers._map.transport import carried, matched
 
 _TILE = 2048  # rows at a time
-_WIDE = (torch.float32, torch.float64)
 
 
-class FlowMap(VersionedModule):
+class FlowMap(FittedModule):
     """A map from one batch onto another: fit it once, then carry new rows.
 
-        y = affine(curves(x)),    map(x) = y + Σ height · bump(|y − centre|)
+        y = affine(curves(x)),    then for each step,    y ← y + Σₘ kₘ(y) · shiftₘ
 
-    `curves` bends single columns, `affine` matches means and covariances, and the bumps hold some
-    steps along the paper's field. Held-out rows choose which of these run, and how far. Counts
-    keep their zeros and bounds.
+    The fit first settles which clusters correspond. On those, `curves` bends single columns,
+    `affine` matches means and covariances, and steps at landmarks follow the paper's field.
+    Held-out rows choose which of these run. With no evidence of a difference, none does.
 
     The map is continuous, treats each row alone, and passes gradients to its input. It stays in
-    float32 or wider when its model is halved. Its state dict loads into a new `FlowMap()`.
+    float32 or wider when its model is halved. Its state holds no row, and loads into a new map.
 
     Args:
-        keep_shares: every row stays of its kind, whatever the kinds' shares in each batch, and a
-            kind that the target lacks stays apart. False matches the whole distribution.
+        keep_shares: every row stays in its cluster, whatever the clusters' proportions in each
+            batch, and one that the target lacks stays apart. False matches the whole distribution.
         feature_map: a module from rows to features, among which the steps are fitted. A
             `DensityRatioPreservingMap` that has no fit gets one, on what the affine map leaves.
 
@@ -46,10 +47,6 @@ class FlowMap(VersionedModule):
         tensor([ 1., -2.])
     """
 
-    end: Tensor
-    _fitted: bool
-    _present: Tensor  # above 0 once a fit has arrived, also by a copy from buffer to buffer
-
     def __init__(self, keep_shares: bool = True, feature_map: nn.Module | None = None) -> None:
         super().__init__()
         if not isinstance(keep_shares, bool):
@@ -59,178 +56,137 @@ class FlowMap(VersionedModule):
                 f"feature_map must be None or a torch.nn.Module; got {type(feature_map).__name__}. "
                 "Wrap a function in a module's forward."
             )
-        self.keep_shares, self.feature_map = keep_shares, feature_map
-        self._copies: WeakSet[FlowMap] = WeakSet()
-        self._hold({}, torch.empty(0).device)
+        self.keep_shares = keep_shares
+        self.feature_map = feature_map
 
     @torch.compiler.disable
-    @torch.inference_mode(False)
     @torch.no_grad()
     def fit(
         self,
         source: Tensor | Samples,
         target: Tensor | Samples,
         *,
-        gather: bool = False,
+        gather: bool = True,
+        process_group: Any = None,
         progress: bool = False,
     ) -> "FlowMap":
         """Learn the map, on the samples' device, and return the module itself.
 
         Args:
-            source: (n, d), or `Samples`. Labels on both sides are the kinds; new rows need none.
+            source: (n, d), or `Samples`. Labels on both sides are the clusters; new rows need none.
             target: (m, d), or `Samples`. Its rows need not correspond to the source's.
-            gather: use the rows of all ranks, which must all call `fit`, and get the same map.
-                Otherwise each fits its own rows, and DDP spreads the first rank's map.
+            gather: in a distributed run, fit the rows of all ranks, which must all call `fit`.
+            process_group: the ranks to fit with, if not all.
             progress: show a progress bar.
         """
-        samples: dict[str, Any] = {"source": source, "target": target}
-        samples = {name: as_samples(name, sample) for name, sample in samples.items()}
+        samples = {"source": as_samples("source", source), "target": as_samples("target", target)}
         device = samples["source"].points.device
-        with Ranks(gather).guarded(device) as ranks, exact(device):
+        with Ranks.of(gather, process_group).guarded(device) as ranks, exact(device):
+            samples = {name: pooled(name, sample, ranks) for name, sample in samples.items()}
             for name, sample in samples.items():
-                samples[name] = gather_samples(name, sample, ranks)[0] or sample
-                if samples[name].points.ndim != 2 or len(samples[name].points) < 2:
-                    raise ValueError(
-                        f"{name} must have shape (n, d), with two rows or more; got "
-                        f"{tuple(sample.points.shape)}. For one column, pass it as (n, 1). "
-                        "For a batch, fit one FlowMap for each pair of samples."
-                    )
-                if not readable(sample.points):
-                    raise ValueError("fit reads its samples, and meta tensors hold none.")
-            with checking():
-                ours, theirs = check_pair(samples["source"], samples["target"], "source")
-            if self.feature_map is not None:
-                self.feature_map.to(device)
+                require_batch(name, sample)
+            ours, theirs = check_pair(samples["source"], samples["target"], "source")
+            self.to(device)
             parts = fitted_parts(ours, theirs, self.keep_shares, self.feature_map, progress)
-            self._hold({k: ranks.broadcast(t) for k, t in parts._asdict().items()}, device)
+            self._keep(parts, ranks)
+            if self.feature_map is not None:
+                synchronise(self.feature_map, ranks)
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
         """Carry `rows`, (d,) or (..., d), and return them in their own shape and dtype."""
-        return self._by_tiles(Parts.carried, rows).reshape(rows.shape)
+        return self._by_tiles(carried, old_carried, rows).reshape(rows.shape)
 
     def matched(self, rows: Tensor) -> Tensor:
-        """From 0 to 1 for each source row, (..., d) to (...): has the target rows of its kind?
+        """From 0 to 1 for each source row, (..., d) to (...): has the target rows of its cluster?
 
         It is 0 too for a row that is unlike any that `fit` saw.
         """
-        if self.end.numel() and not self.get_buffer("marks").numel():
-            raise RuntimeError("An earlier release stored this map. For matched, call fit again.")
-        return self._by_tiles(Parts.matched, rows).reshape(rows.shape[:-1])
+        return self._by_tiles(matched, old_matched, rows).reshape(rows.shape[:-1])
 
     def extra_repr(self) -> str:
-        width = f"width={self.end.shape[-1]}" if self._fitted else "not fitted"
+        width = f"width={self._example.shape[-1]}" if self.is_fitted else "not fitted"
         return f"{width}, keep_shares={self.keep_shares}"
 
-    def get_extra_state(self) -> dict[str, Any]:
-        parts = self._parts()._asdict() if self._has_fit() else {}
-        return {"format_version": FORMAT_VERSION, "parts": sealed(parts)}
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        if self.is_fitted and self.feature_map is None:
+            parts = self._parts
+            if "columns" in parts:
+                needs_features = parts["frame"] is not None
+            else:
+                needs_features = parts["centres"].shape[1] != parts["end"].shape[1]
+            if needs_features:
+                raise ValueError("This map was fitted with a feature_map. Build it with one, too.")
 
-    def set_extra_state(self, state: Any) -> None:
-        check_version(state, "FlowMap")
-        parts = unsealed(state["parts"])
-        if (
-            self.feature_map is None
-            and parts
-            and parts["centres"].shape[1] != parts["end"].shape[1]
-        ):
-            raise ValueError("This map was fitted with a feature_map. Build it with one, too.")
-        self._hold(parts, self.end.device)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgraded_attributes(state))
 
-    def _by_tiles(self, work: Callable[..., Tensor], rows: Tensor) -> Tensor:
+    def _migrate(self, old: dict[str, Any], version: int) -> dict[str, Any] | None:
+        return upgraded_map(old)
+
+    @property
+    def _example(self) -> Tensor:
+        """A part with the width and the dtype of the fitted rows."""
+        parts = self._parts
+        return parts["columns"]["unit"] if "columns" in parts else parts["end"]
+
+    def _by_tiles(self, work: Callable, old_work: Callable, rows: Tensor) -> Tensor:
         self._check(rows)
-        flat, dtype = rows.reshape(-1, rows.shape[-1]), working_dtype(rows, self.end)
-        parts = Parts(*(part.to(dtype) for part in self._parts()))
-        with exact(rows.device), checking():
+        flat = rows.reshape(-1, rows.shape[-1])
+        if not len(flat):
+            return flat.to(result_dtype(rows))
+        dtype = torch.promote_types(row_dtype(rows), working_dtype(self._example))
+        parts = tree_map_only(
+            Tensor, lambda t: t.to(dtype) if t.is_floating_point() else t, self._parts
+        )
+        if "columns" in parts:
+            work = partial(work, parts, feature_map=self.feature_map)
+        else:
+            work = partial(old_work, parts, features=self._old_features)
+
+        with exact(rows.device):
             require_finite("rows", flat)
-            if torch.compiler.is_compiling() or 0 < len(flat) <= _TILE:
-                return work(parts, flat.to(dtype), self.feature_map).to(result_dtype(rows))
-            if not len(flat):
-                return flat.to(result_dtype(rows))
-            tiles = (work(parts, t.to(dtype), self.feature_map) for t in flat.split(_TILE))
-            first = next(tiles).to(result_dtype(rows))
+            if torch.compiler.is_compiling() or len(flat) <= _TILE:
+                return work(flat.to(dtype)).to(result_dtype(rows))
+            tiles = (work(tile.to(dtype)).to(result_dtype(rows)) for tile in flat.split(_TILE))
+            first = next(tiles)
             if first.requires_grad or not readable(first):
-                return torch.cat([first, *(tile.to(first) for tile in tiles)])
+                return torch.cat([first, *tiles])
             result = first.new_empty(len(flat), *first.shape[1:])  # Joining would hold it twice.
-            result[:_TILE] = first
-            for place, tile in zip(result.split(_TILE)[1:], tiles, strict=True):
+            for place, tile in zip(result.split(_TILE), chain([first], tiles), strict=True):
                 place.copy_(tile)
             return result
 
-    def _parts(self) -> Parts:
-        return Parts(*(getattr(self, name) for name in Parts._fields))
-
-    def _has_fit(self) -> bool:
-        if not self._fitted and self.end.numel() and readable(self._present):
-            self._fitted = bool(self._present > 0)
-        return self._fitted
-
-    def _hold(self, parts: dict[str, Tensor], device: torch.device, fitted: bool = True) -> None:
-        """Copies that have no fit get buffers of these shapes, for `AveragedModel` to fill."""
-        self._fitted = fitted and bool(parts) and parts["end"].numel() > 0
-        parts = parts | {"_present": torch.tensor(float(self._fitted))}
-        with torch.inference_mode(False):
-            for name in (*Parts._fields, "_present"):
-                part = parts.get(name, torch.empty(0)).detach()
-                part = part.to(device, working_dtype(part), copy=True).contiguous()
-                self.register_buffer(name, part, persistent=False)
-        for other in self._copies:
-            if not other._has_fit():  # noqa: SLF001
-                other._hold(parts, other.end.device, fitted=False)  # noqa: SLF001
+    def _old_features(self, rows: Tensor) -> Tensor:
+        if self.feature_map is None:
+            return rows
+        return features_of(self.feature_map, "rows", rows).points.to(rows.dtype)
 
     def _check(self, rows: Any) -> None:
-        if not self._has_fit():
-            raise RuntimeError(
-                "This FlowMap is not fitted. Call fit(source, target), or load a state dict."
-            )
+        width = self._example.shape[-1]
         if not isinstance(rows, Tensor):
             raise TypeError(
                 f"rows must be a tensor; got {type(rows).__name__}. For arrays and data frames, "
                 "use flowlayers.sklearn.FlowCorrector."
             )
-        if rows.shape[-1:] != self.end.shape[-1:]:
+        if rows.shape[-1:] != (width,):
             raise ValueError(
-                f"rows must have shape (..., {self.end.shape[-1]}), as the source had; got "
-                f"{tuple(rows.shape)}."
+                f"rows must have shape (..., {width}), as the source had; got {tuple(rows.shape)}."
             )
-        if rows.device != self.end.device:
+        if rows.device != self._device:
             raise ValueError(
-                f"rows is on {rows.device}, but the map on {self.end.device}. Move it with .to()."
+                f"rows is on {rows.device}, but the map on {self._device}. Move it with .to()."
             )
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FlowMap":
-        """Half precision would round the knots onto each other."""
-        before: dict[str, Any] = dict(self._buffers)
-        super()._apply(fn, recurse)
-        for name, old in before.items():
-            if (new := self.get_buffer(name)).dtype not in _WIDE:
-                self._buffers[name] = old.to(new.device)
-        return self
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if prefix + "knots" in state:  # Format versions 1 and 2 had an entry for each part.
-            version = state.pop(prefix + "format_version", None)
-            names = [name for name in Parts._fields if prefix + name in state]
-            parts = {name: state.pop(prefix + name) for name in names}
-            state[prefix + "_extra_state"] = {
-                "format_version": None if version is None else int(version),
-                "parts": sealed(parts if parts["end"].numel() else {}),
-            }
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_copies"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._copies = WeakSet()
-        if "keep_shares" not in state:  # format versions 1 and 2
-            self.keep_shares, self.feature_map = True, None
-            del self._buffers["format_version"]
-            self._hold({name: self.get_buffer(name) for name in self._buffers}, self.end.device)
-
-    def __deepcopy__(self, memo: dict) -> "FlowMap":
-        other = memo[id(self)] = object.__new__(type(self))
-        other.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        self._copies.add(other)
-        return other
+def require_batch(name: str, sample: Samples) -> None:
+    """Refuse a sample that no map can be fitted to."""
+    if sample.points.ndim != 2 or len(sample.points) < 2:
+        raise ValueError(
+            f"{name} must have shape (n, d), with two rows or more; got "
+            f"{tuple(sample.points.shape)}. For one column, pass it as (n, 1). For a batch of "
+            "problems, fit one FlowMap for each pair of samples."
+        )
+    if not readable(sample.points):
+        raise ValueError("fit reads its samples, and meta tensors hold none.")

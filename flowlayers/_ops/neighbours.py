@@ -94,19 +94,20 @@ def neighbour_distance(cloud: Cloud, k: int) -> Tensor:
     return weighted_median(distances[..., -1], probes.masses().detach())[0][:, 0]
 
 
-def mean_distance(first: Cloud, second: Cloud) -> Tensor:
-    """E|x − y| over all pairs, (batch,). Equal rows add nothing to its gradient."""
-    return first.average(mean_distances(first.points, second.points, second.masses())[0])[:, 0, 0]
-
-
 def _distances_backward(
-    _: Distances, grad: Distances, wanted: set[str], queries: Tensor, keys: Tensor, weights: Tensor
+    _: Distances,
+    grad: Distances,
+    wanted: set[str],
+    queries: Tensor,
+    keys: Tensor,
+    weights: Tensor,
+    *groups: Tensor,
 ) -> dict[str, Tensor]:
     centre = keys.mean(1, keepdim=True)
     x = queries - centre
     y = keys - centre
     d_x, d_y, d_weights = (torch.zeros_like(t) for t in (x, y, weights))
-    for rows, distances in _distance_tiles(queries, keys):
+    for rows, distances in _distance_tiles(queries, keys, *groups):
         d_weights += (grad.means[:, rows].mT @ distances)[:, 0]
         pulls = torch.where(distances > 0, grad.means[:, rows] * weights[:, None] / distances, 0)
         d_x[:, rows] = pulls.sum(-1, keepdim=True) * x[:, rows] - pulls @ y
@@ -119,10 +120,12 @@ def _distances_backward(
     _distances_backward,
     ("queries", "keys", "weights"),
 )
-def mean_distances(queries: Tensor, keys: Tensor, weights: Tensor) -> Distances:
-    """Σ weight · |x − y| at each query, for `weights` (batch, m)."""
+def mean_distances(
+    queries: Tensor, keys: Tensor, weights: Tensor, query_groups: Tensor, key_groups: Tensor
+) -> Distances:
+    """Σ weight · |x − y| at each query, over the keys of other groups. Ties pass no gradient."""
     means = queries.new_empty(*queries.shape[:2], 1)
-    for rows, distances in _distance_tiles(queries, keys):
+    for rows, distances in _distance_tiles(queries, keys, query_groups, key_groups):
         means[:, rows] = distances @ weights[..., None]
     return Distances(means)
 
@@ -169,11 +172,14 @@ def weighted_median(values: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(half > 0, values.gather(-1, rank), torch.nan), order.gather(-1, rank)
 
 
-def _distance_tiles(queries: Tensor, keys: Tensor) -> Iterator[tuple[slice, Tensor]]:
+def _distance_tiles(
+    queries: Tensor, keys: Tensor, query_groups: Tensor, key_groups: Tensor
+) -> Iterator[tuple[slice, Tensor]]:
     left, right = distance_factors(queries, keys)
     rounding = _rounding(left)
     for rows, squares in logit_tiles(left, right):
-        yield rows, squares.masked_fill_(squares <= rounding[:, rows], 0).sqrt_()
+        same = query_groups[:, rows, None] == key_groups[:, None]
+        yield rows, squares.masked_fill_(same | (squares <= rounding[:, rows]), 0).sqrt_()
 
 
 def _rounding(left: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
 from flowlayers._base.checks import count
-from flowlayers._base.deferred import checking
 from flowlayers._base.densities import Score
 from flowlayers._base.devices import exact
 from flowlayers._base.notices import warn
@@ -77,8 +76,7 @@ def posterior(
     """
     max_gradients = count("max_gradients", max_gradients)
     seed = None if seed is None else count("seed", seed, least=0)
-    with checking():
-        model = _model_of(log_density, start, constraints, seed or 0)
+    model = _model_of(log_density, start, constraints, seed or 0)
     generator = torch.Generator().manual_seed(_seed_of(model.start) if seed is None else seed)
     density = Density(model, max_gradients)
     with exact(model.start.device):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flowlayers._base.deferred import raising, unless
+from flowlayers._base.checks import require_all
 from flowlayers._base.devices import working_dtype
 from flowlayers._base.extras import require
 from flowlayers._posterior.density import unvalidated
@@ -88,7 +88,7 @@ class PyroModel:
         message = (
             "Some values in start lie outside their support in the Pyro model, or on its edge."
         )
-        unless(rows.isfinite(), raising(ValueError, message))
+        require_all(rows.isfinite(), message)
         return rows
 
     def _centre(self, site: dict[str, Any], transform: Any) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to
 from torch.distributions import constraints as supports
 
-from flowlayers._base.deferred import raising, unless
+from flowlayers._base.checks import require_all
 from flowlayers._base.densities import Score
 from flowlayers._base.devices import result_dtype, working_dtype
 from flowlayers._base.placement import placed
@@ -158,7 +158,7 @@ def checked_start(start: Mapping[str, Any]) -> Named:
     checked_count(len(next(iter(start.values()))))
     for name, value in start.items():
         message = f"start has NaN or infinity in {name!r}. Start from finite values."
-        unless(value.isfinite(), raising(ValueError, message))
+        require_all(value.isfinite(), message)
     return {name: value.detach() for name, value in start.items()}
 
 
@@ -193,8 +193,8 @@ def _check_inside(name: str, value: Tensor, constraint: Any, transform: Transfor
         f"Some values of {name!r} in start lie outside {constraint} or on its edge. Give start in "
         "the constrained space, for instance as draws from the prior."
     )
-    unless(constraint.check(value), raising(ValueError, message))
-    unless(transform.inv(value).isfinite(), raising(ValueError, message))
+    require_all(constraint.check(value), message)
+    require_all(transform.inv(value).isfinite(), message)
 
 
 def _log_prob_of(distribution: Distribution, named: bool) -> Callable[[Tensor], Tensor]:

@@ -14,7 +14,7 @@ from flowlayers._base.devices import noise_like, on_host, readable
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import row_numbers, take
 from flowlayers._ops.neighbours import nearest_others
-from flowlayers._stats.equal_rows import first_with_id, merged
+from flowlayers._stats.equal_rows import first_with_id
 from flowlayers._stats.point_masses import point_masses
 
 _LINKS = 8  # nearest rows that a row may be linked to. They connect a group of any size.
@@ -59,7 +59,7 @@ def find_groups(cloud: Cloud, search: Search | None = NEAR, largest: int | None 
         >>> find_groups(Cloud(rows))[0, :5]
         tensor([0, 1, 2, 1, 4])
     """
-    if getattr(cloud, "groups", None) is not None:
+    if cloud.groups is not None:
         return _given_groups(cloud)
     groups = _found_groups(cloud, search)
     if largest is None:
@@ -75,7 +75,7 @@ def find_groups_of_both(
     A value or a tight cluster that both samples have would turn up again in a fresh sample. It is
     part of the distribution, so its rows stand alone.
     """
-    given = [getattr(cloud, "groups", None) is not None for cloud in (first, second)]
+    given = [cloud.groups is not None for cloud in (first, second)]
     if all(given):
         return _given_groups(first), _given_groups(second)
     n = first.points.shape[1]
@@ -86,17 +86,6 @@ def find_groups_of_both(
     ours = _given_groups(first) if given[0] else groups[:, :n]
     theirs = _given_groups(second) if given[1] else groups[:, n:] - n
     return ours, theirs
-
-
-def counted_once(first: Cloud, second: Cloud, search: Search | None = None) -> tuple[Cloud, Cloud]:
-    """Two samples in which the first row of each group has the group's weight, and the rest none.
-
-    Leaving a row out then leaves its group out. By default only exact duplicates are looked for.
-    """
-    ours, theirs = find_groups_of_both(first, second, search)
-    if on_host(ours) and all(torch.equal(side, row_numbers(side)) for side in (ours, theirs)):
-        return first, second
-    return merged(first, ours), merged(second, theirs)
 
 
 def group_sums(groups: Tensor, counts: Tensor | None = None) -> Tensor:

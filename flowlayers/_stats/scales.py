@@ -118,7 +118,7 @@ def logarithms(*clouds: Cloud) -> Logarithms:
     """For the columns that are never negative, and less skewed as logarithms.
 
     The samples must be `without_outliers`. Each is judged alone, since their mixture is skewed if
-    they merely differ.
+    they merely differ. Zeros do not count, since no logarithm draws them in.
     """
     points = torch.cat([cloud.points for cloud in clouds], 1)
     positive = points > 0
@@ -131,6 +131,10 @@ def logarithms(*clouds: Cloud) -> Logarithms:
 
 
 def _skewness(cloud: Cloud, points: Tensor) -> Tensor:
-    scales = column_scales(cloud._replace(points=points), clean=True)
-    z = scales.standardise(points)
-    return (cloud.average(z**3) / cloud.average(z**2) ** 1.5).nan_to_num(0)
+    """Of the entries of `points` that are positive in `cloud`."""
+    weights = cloud.masses()[..., None] * (cloud.points > 0)
+    weights = weights / weights.sum(1, keepdim=True)
+    z = points / points.abs().amax(1, keepdim=True)
+    z = z - (weights * z).sum(1, keepdim=True)
+    second, third = ((weights * z**power).sum(1, keepdim=True) for power in (2, 3))
+    return (third / second**1.5).nan_to_num(0, 0, 0)

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from flowlayers._applications.adaptation.rows import class_means, some_rows
-from flowlayers._estimators.permutation import permutation_test
+from flowlayers._base.samples import Samples
 from flowlayers._ops.neighbours import nearest
+from flowlayers._stats.permutation.procedure import TooFewRows, permutation_test
 
 _SUBSET, _TESTED = 2048, 1024  # rows of each domain
-_SHUFFLES = 200
 _VOTERS = 16  # With one, the proportions of classes that overlap are too noisy.
 _CLEARLY_NEARER = 0.8  # a ratio of mean squared distances
 
@@ -30,9 +30,17 @@ def shift_score(source: Tensor, labels: Tensor, target: Tensor, *, seed: int) ->
     kept = chances <= (abundance / abundance.max()).clamp_min(chances.min())
     source, labels = source[kept], labels[kept]
 
-    strata, rows = _votes(source, labels, target, 1)[:, 0], torch.cat([source, target])
-    theirs = torch.arange(len(rows), device=rows.device) >= len(source)
-    return float(permutation_test(rows, theirs, strata, _SHUFFLES, seed, checks=False).strength)
+    sizes = [len(source), len(target)]
+    strata = _votes(source, labels, target, 1)[:, 0].split(sizes)
+    ours, theirs = (
+        Samples.unchecked(rows.float(), labels=part)
+        for rows, part in zip((source, target), strata, strict=True)
+    )
+    sources = list(torch.arange(sum(sizes), device="cpu").split(sizes))
+    try:
+        return permutation_test(ours, theirs, sources, 0, seed)[0].strength
+    except TooFewRows:
+        return 0.0
 
 
 def translation(source: Tensor, labels: Tensor, target: Tensor) -> Tensor:

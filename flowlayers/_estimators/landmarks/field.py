@@ -27,6 +27,7 @@ class LandmarkField(FittedModule):
         divergence: a name or a `Divergence`. It scales the velocity, and plays no part in the fit.
 
     Example:
+        >>> import torch
         >>> particles, target = torch.randn(2, 3000, 2, generator=torch.Generator().manual_seed(0))
         >>> field = LandmarkField().fit(particles, target + torch.tensor([1.0, 0.0]))
         >>> field(torch.zeros(1, 2)).abs().round()  # ∇log(p/q) is the shift

@@ -60,7 +60,12 @@ def folded_rows(
     sizes = [size for _, size in weights]
     if not all(sizes):
         return None
-    coordinates = _coordinates_of([*sides[0], *sides[1]], like, ranks)
+    parts = [block.points for block in (*sides[0], *sides[1])]
+    coordinates = coordinates_of(parts, like, ranks)
+    if like.shape[1] > WIDEST_COVARIANCE:
+        pilots = [rows()[:: len(rows()) * len(parts) // _PILOT + 1] for rows in parts]
+        z = torch.cat([coordinates.standardise(rows)[0].float() for rows in (like, *pilots)])
+        coordinates = coordinates._replace(axes=_leading_axes(z, ranks))
     if ranks.size == 1 and len(sides[0]) == len(sides[1]) == 1:
         binned = _binned_together(sides[0][0], sides[1][0], coordinates)
     else:
@@ -93,23 +98,24 @@ def _counted_weights(blocks: list[Block], like: Tensor, ranks: Ranks) -> tuple[l
     return [linalg.cast_like(part * total / squares, like) for part in weights], total**2 / squares
 
 
-def _coordinates_of(blocks: list[Block], like: Tensor, ranks: Ranks) -> Coordinates:
-    """Each rank measures its own rows, and they exchange a few numbers for each column."""
+def coordinates_of(blocks: list[Callable[[], Tensor]], like: Tensor, ranks: Ranks) -> Coordinates:
+    """For the rows that `blocks` give. The ranks exchange a few numbers for each column."""
     pilot = linalg.precise(like)
     # The rows of `summary`: the number of rows, centre, scale, and the ordinary entries' range.
     summary = pilot.new_zeros(5, like.shape[1])
     if blocks:
         extremes = []
+        rows = 0
         for block in blocks:
-            cloud = without_outliers(Cloud(block.points()[None]))
+            cloud = without_outliers(Cloud(block()[None]))
+            rows += cloud.points.shape[1]
             drawn = subset(cloud, 2 * _PILOT // len(blocks) + 1)[0]
             pilot = torch.cat([pilot, linalg.precise(drawn.points[0])])
             extremes += map(linalg.precise, cloud.points[0].aminmax(dim=0))
         centre, scale, varies = (t[0, 0] for t in column_scales(Cloud(pilot[None]), clean=True))
         median, _, limit = (t[0, 0] for t in fences(Cloud(pilot[None])))
         low, high = torch.stack([*extremes, median - limit, median + limit]).aminmax(dim=0)
-        count = torch.full_like(centre, sum(len(block.weights) for block in blocks))
-        summary = torch.stack([count, centre, scale * varies, low, high])
+        summary = torch.stack([torch.full_like(centre, rows), centre, scale * varies, low, high])
 
     summaries = ranks.all_gather(summary[None], ranks.shares(ranks.size), 0)
     counts, centres, scales, lows, highs = summaries[summaries[:, 0, 0] > 0].unbind(1)
@@ -121,11 +127,7 @@ def _coordinates_of(blocks: list[Block], like: Tensor, ranks: Ranks) -> Coordina
     origin = centre.float()
     # The limit is doubled so that rounding makes no outlier of the farthest ordinary entry.
     parts = origin, factor, (centre - origin) * factor, (2 * limit).where(varies, 0)
-    coordinates = Coordinates(*(linalg.cast_like(part, like) for part in parts))
-    if like.shape[1] <= WIDEST_COVARIANCE:
-        return coordinates
-    z = linalg.cast_like((pilot - centre) * factor, like)
-    return coordinates._replace(axes=_leading_axes(z, ranks))
+    return Coordinates(*(linalg.cast_like(part, like) for part in parts))
 
 
 def _leading_axes(z: Tensor, ranks: Ranks) -> Tensor:

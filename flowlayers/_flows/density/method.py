@@ -11,7 +11,7 @@ from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem, Samples
 from flowlayers._base.subsets import subset, take
 from flowlayers._base.whitening import whitening
-from flowlayers._estimators.fitting import classes_of
+from flowlayers._estimators.bandwidth import classes_of
 from flowlayers._flows.coordinates import Coordinates
 from flowlayers._flows.density.metropolis import best_sample, metropolis_draws
 from flowlayers._flows.density.step import annealed_bandwidth, step_to_density

@@ -7,8 +7,8 @@ from flowlayers._base.devices import on_host
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Cloud, Problem
 from flowlayers._base.subsets import subset
+from flowlayers._estimators.bandwidth import classes_of
 from flowlayers._estimators.base import Estimator
-from flowlayers._estimators.fitting import classes_of
 from flowlayers._flows.sample.classes import moved_to
 from flowlayers._flows.sample.state import Plan
 from flowlayers._flows.sample.step import step_to_sample
