@@ -1,8 +1,7 @@
 """The library's two-sample statistic: how well the other rows predict the side that a row is on.
 
 The agreement is Σ mass · side · prediction, with sides of ±1. It is near 0 for two samples of one
-distribution. The prediction is a kernel mean, which estimates (r − 1) / (r + 1) for the ratio r, or
-a linear one.
+distribution. The prediction is a kernel mean, which estimates (r − 1) / (r + 1) for the ratio r.
 """
 
 from typing import NamedTuple
@@ -62,13 +61,6 @@ def local_agreement(first: Cloud, second: Cloud, bandwidths: Tensor, probes: int
     variances = [(2 * masses * counts / fit.effective_size).sum(-1) for fit in fits]
     terms = masses[..., None] * torch.cat([fit.mean for fit in fits], -1)
     return Agreement(terms, torch.stack(variances, -1).sqrt())
-
-
-def linear_agreement(features: Tensor, masses: Tensor) -> Agreement:
-    """With each of the `features`, (batch, n, views), alone; `masses` are signed, (batch, n, 1)."""
-    shares = masses.abs() / masses.abs().sum(1, keepdim=True).clamp_min(1e-30)
-    parts = masses * (features - (shares * features).sum(1, keepdim=True))
-    return Agreement(parts * (parts.sum(1, keepdim=True) - parts), 2**0.5 * parts.square().sum(1))
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ It goes through four phases, for each class on its own and in units of the targe
 
 To add a rule to the annealing, write a function from a step's `change` to a new one, and call it in
 `local_step`. What it must remember goes into `Plan`, and its constant into `SampleConstants`.
+Large samples take `large_step`s instead.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ from flowlayers._flows.sample.annealing import (
     sinkhorn_update,
 )
 from flowlayers._flows.sample.bandwidths import narrowest_of, radius_of
+from flowlayers._flows.sample.cells import is_large, landmark_step
 from flowlayers._flows.sample.classes import (
     by_row,
     ends_by_row,
@@ -44,7 +46,7 @@ from flowlayers._flows.sample.state import Matching, Plan, SampleConstants, plan
 from flowlayers._flows.sample.verdict import described, measured, worst
 from flowlayers._flows.state import Info, Schedule, State, first_progress, particle_mean
 from flowlayers._stats.duplicates import find_groups
-from flowlayers._stats.scales import standardised
+from flowlayers._stats.scales import Scales, standardised
 
 
 class LocalStep(NamedTuple):
@@ -158,7 +160,12 @@ class MatchSample(Method):
         particles = coordinates.problem.particles
         queries = coordinates.problem.queries.points
         batches = separate_classes(coordinates.problem)
-        steps = [self.local_step(state, batch, ranks, damped=damped) for batch in batches]
+        steps = [
+            self.large_step(state, batch)
+            if self._takes_landmarks(batch.problem)
+            else self.local_step(state, batch, ranks, damped=damped)
+            for batch in batches
+        ]
 
         def mean(values: list[Tensor]) -> Tensor:
             whole = by_row(batches, [part[..., None] for part in values], queries[..., :1])
@@ -187,9 +194,7 @@ class MatchSample(Method):
         local, scales = standardise(batch.problem)
         local = local._replace(particles=local.particles.reweighed(plan.log_weights.exp()))
 
-        # The bandwidth falls geometrically. A class that has never annealed has none.
-        bandwidth = plan.start * (plan.end / plan.start) ** state.progress
-        bandwidth = bandwidth.where(plan.start > 0, 1)
+        bandwidth = plan.bandwidth_at(state.progress)
 
         # Give more weight to target rows that few particles are near, and step along the field.
         balanced = local
@@ -226,13 +231,23 @@ class MatchSample(Method):
         square_length = change.detach().square().sum(-1) / bandwidth[:, None].square()
         change = change * scales.scale
 
-        # The last step of a class also lands on the values that the target repeats.
         if state.progress == 1 or stopped:
             ending = was_active & (stops | (state.progress == 1))
-            queries = batch.problem.queries.points
-            ends = round_off(batch.problem, queries + change, scales, ending, plan.spacing == 0)
-            change = (ends - queries).where(ending[:, None, None], change)
+            change = _rounded(batch.problem, change, scales, ending, plan)
         return LocalStep(change, size, square_length, bandwidth, plan)
+
+    def large_step(self, state: State, batch: ClassBatch) -> LocalStep:
+        """The same at landmarks. It balances the masses at once, so it sets no slower pace."""
+        plan = plan_of(batch, state.method_state.plan)
+        local, scales = standardise(batch.problem)
+        local = local._replace(particles=local.particles.reweighed(plan.log_weights.exp()))
+        change, size = landmark_step(local, state.progress, seed=state.steps)
+        resting = follow_target(local) - local.queries.points if state.drifting else 0
+        change = change.where(plan.active[:, None, None], resting) * scales.scale
+        if state.progress == 1:
+            change = _rounded(batch.problem, change, scales, plan.active, plan)
+        square_length = torch.full_like(size, torch.finfo(size.dtype).eps)
+        return LocalStep(change, size, square_length, plan.bandwidth_at(state.progress), plan)
 
     def judge(self, matching: Matching, problem: Problem, ranks: Ranks) -> Matching:
         """Measure where the annealing has ended, and rest."""
@@ -276,6 +291,12 @@ class MatchSample(Method):
             return state
         return state._replace(method_state=matching._replace(phase="check"))
 
+    def _takes_landmarks(self, problem: Problem) -> bool:
+        """A `subset`, a step size, `onto_rows` or the layer's gradients ask for the exact field."""
+        options = self.options
+        exact = options.onto_rows or options.in_layer or options.step_size is not None
+        return is_large(problem) and not (exact or self.estimator.subset)
+
     def _stand_ins(self, state: State) -> Tensor | None:
         """For rows that are vectors. A feature map's images are taken as they are."""
         if self.options.space is not None and state.particles.points.ndim != 2:
@@ -299,6 +320,15 @@ class MatchSample(Method):
         start = radius_of(pool(problem.particles, problem.target))
         end = narrowest_of(problem.target, start, self.constants.final_size)
         return plan._replace(start=start, end=end.minimum(plan.end))
+
+
+def _rounded(
+    problem: Problem, change: Tensor, scales: Scales, ending: Tensor, plan: Plan
+) -> Tensor:
+    """`change`, so that the classes that are `ending` land on the values that the target repeats."""
+    queries = problem.queries.points
+    ends = round_off(problem, queries + change, scales, ending, plan.spacing == 0)
+    return (ends - queries).where(ending[:, None, None], change)
 
 
 def _following(problem: Problem) -> Tensor:

@@ -10,6 +10,7 @@ from flowlayers._base.subsets import pool, row_numbers, subset, take
 from flowlayers._estimators.survey import Survey, survey, without_duplicates
 from flowlayers._estimators.two_sample import discrepancy, size_of
 from flowlayers._flows.method import JITTER
+from flowlayers._flows.sample.cells import differ_at_landmarks, is_large
 from flowlayers._flows.sample.classes import at_queries, moved_to
 from flowlayers._flows.sample.rounding import proportion_of_flags
 from flowlayers._flows.sample.state import Plan, SampleConstants
@@ -57,7 +58,11 @@ def affine_start(
         stays = doubtful & (earlier < limit) & (score > earlier + 1)
         points = problem.queries.points.where(stays[:, None, None], points)
         score = earlier.where(stays, score)
-    return points, plan._replace(log_weights=weights.log(), active=plan.active | (score > limit))
+    active = plan.active | (score > limit)
+    if is_large(problem) and not active.all():
+        ours = moved_to(problem, points.detach()).particles.reweighed(weights)
+        active |= differ_at_landmarks(without_duplicates(ours, groups, target.spacing), target.rows)
+    return points, plan._replace(log_weights=weights.log(), active=active)
 
 
 def parting_noise(problem: Problem) -> Tensor:

@@ -61,6 +61,10 @@ class Plan(NamedTuple):
     start: Tensor  # the bandwidths between which it anneals
     end: Tensor
 
+    def bandwidth_at(self, progress: float) -> Tensor:
+        """It falls geometrically. It is 1 for a class that has never annealed."""
+        return (self.start * (self.end / self.start) ** progress).where(self.start > 0, 1)
+
 
 class Matching(NamedTuple):
     """Where the flow stands. It checks, anneals, judges, and then rests until the next check."""

@@ -14,7 +14,6 @@ from torch import Tensor
 from flowlayers._base.devices import on_host
 from flowlayers._base.linalg import cast_like
 from flowlayers._base.samples import Cloud
-from flowlayers._ops.backends.pruned import Pruner, worth_pruning
 from flowlayers._ops.pairs import ABSENT, Cotangent, Gradients, Line, dot, lifted, log_weights_of
 from flowlayers._ops.preconditioner import (
     FEWEST_ROWS,
@@ -104,8 +103,6 @@ class Tiled:
         if at.groups is not None or at.labels is not None:
             tiles = self._tiles(queries * LOG2E, self._keys, at)
             sums = tiled_sums(tiles, values, squares, self._subtract_peak)
-        elif worth_pruning(at.points, self.rows.points):
-            sums = self._pruner.sums(self._attend, queries, values, squares)
         else:
             sums = self._attend(queries, self._keys, values, squares)
         return sums._replace(log_mass=sums.log_mass - at.points.square().sum(-1) / 2)
@@ -347,10 +344,6 @@ class Tiled:
             log_weights = -math.log(y.shape[1])
         bias = log_weights - y.square().sum(-1) / 2
         return torch.cat([y, bias.clamp_min(ABSENT)[..., None]], -1)
-
-    @cached_property
-    def _pruner(self) -> Pruner:
-        return Pruner(self._keys)
 
 
 class CovarianceSystem(Quadratic):
