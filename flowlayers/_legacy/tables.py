@@ -33,3 +33,8 @@ def upgraded_adapter(stored: dict[str, Any]) -> dict[str, Any]:
         return stored
     zeros = torch.zeros(1, 1, stored["n_features_in_"], dtype=torch.float64)
     return {"_fences": (zeros, zeros, zeros + torch.inf)} | stored
+
+
+def upgraded_corrector(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 had no `keep_shares`, and format 3 no `passthrough`."""
+    return {"keep_shares": True, "passthrough": None, "_passed": []} | state

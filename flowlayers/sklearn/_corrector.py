@@ -8,103 +8,176 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from flowlayers._base.samples import Samples
+from flowlayers._legacy.tables import upgraded_corrector
+from flowlayers._map.integration import integrate
 from flowlayers._map.module import FlowMap
 from flowlayers.sklearn._labels import as_labels, is_missing
 from flowlayers.sklearn._shared import TableTransformer, checked_rows, ordered
-from flowlayers.sklearn._tables import write_rows
+from flowlayers.sklearn._tables import Table, positions_of, write_rows
+from flowlayers.sklearn._text import respellings
 
 
 class FlowCorrector(TableTransformer):
-    """Correct a batch effect: make the rows of one batch look like those of a reference batch.
+    """Correct batch effects: map many batches into one space, or one batch onto a reference.
 
-    It fits an `fl.FlowMap`, and needs no labels and no paired rows. Transform only rows of the
-    batch that it was fitted on, old or new.
+    It fits an `fl.FlowMap` for each batch, and needs no labels and no paired rows.
 
     Args:
-        keep_shares: every row stays of its kind, whatever the kinds' shares in each batch. False
-            matches the whole distribution.
+        keep_shares: every row stays in its cluster, whatever the clusters' proportions in each
+            batch. False matches the whole distribution.
+        passthrough: names or positions of columns that come back untouched, such as ids and text.
+            A `target` has them too.
         progress: show a progress bar.
 
     Attributes:
-        map_: the fitted `fl.FlowMap`, in float64.
+        maps_: after a fit with `batches`, a dict from each batch to its `fl.FlowMap`, in float64.
+        map_: after a fit without them, the one map.
 
     Example:
-        >>> reference = np.random.default_rng(0).normal(size=(300, 2))
-        >>> corrector = FlowCorrector().fit(2 * reference + 5, target=reference)
+        >>> rows = np.random.default_rng(0).normal(size=(300, 2))
+        >>> corrector = FlowCorrector().fit(2 * rows + 5, target=rows)
         >>> corrector.transform([[7.0, 1.0]]).round(1).tolist()
         [[1.0, -2.0]]
+        >>> days = ["Monday"] * 300 + ["Tuesday"] * 300
+        >>> both = FlowCorrector().fit_transform(np.vstack([rows, rows + 5]), batches=days)
+        >>> np.allclose(both[:300], both[300:], atol=0.05)
+        True
     """
 
-    __metadata_request__fit: ClassVar = {"target": True}
+    __metadata_request__fit: ClassVar = {"target": True, "batches": True}
+    __metadata_request__transform: ClassVar = {"batches": True}
 
-    keep_shares = True  # Pickles of format version 2 lack it.
+    _upgraded = staticmethod(upgraded_corrector)
 
-    def __init__(self, keep_shares: bool = True, *, progress: bool = False) -> None:
-        self.keep_shares, self.progress = keep_shares, progress
+    def __init__(
+        self, keep_shares: bool = True, *, passthrough: Any = None, progress: bool = False
+    ) -> None:
+        self.keep_shares = keep_shares
+        self.passthrough = passthrough
+        self.progress = progress
 
     def fit(
         self,
         X: Any,
         y: Any = None,
         *,
+        batches: Any = None,
         target: Any = None,
         target_labels: Any = None,
         weights: Any = None,
     ) -> "FlowCorrector":
-        """Learn the map from the batch `X`, (n, d), onto `target`, (m, d).
+        """Learn the maps of the rows `X`, (n, d).
 
-        `y`, (n,), and `target_labels`, (m,), name each row's kind, by numbers or by text. Without
-        `target_labels`, `y` is ignored. `weights`, (n,), weigh the rows of `X`.
+        Args:
+            y: with `target_labels`, (m,), each row's cluster, by number or text. Alone it is ignored.
+            batches: each row's batch, (n,). Without it, `X` is one batch.
+            target: a reference batch, (m, d). Without it, one of the `batches` stays as it is.
+            weights: of the rows of `X`, (n,).
         """
-        self.__dict__.pop("map_", None)  # so that a failure leaves it unfitted
-        if target is None:
-            raise ValueError("The reference batch is missing. Pass it as fit(X, target=reference).")
-        batches = checked_rows(self, "X", X, reset=True), checked_rows(self, "target", target)
-        if min(map(len, batches)) < 2:
-            raise ValueError("X and target need at least two rows each; got 1 sample.")
-        ours, theirs = _kinds(y, target_labels, *map(len, batches))
-        source = Samples(
-            _tensor(batches[0]), weights=None if weights is None else _tensor(weights), labels=ours
-        )
-        reference = Samples(_tensor(batches[1]), labels=theirs)
-        self.map_ = FlowMap(self.keep_shares).fit(source, reference, progress=self.progress)
+        for fitted in ("map_", "maps_"):  # so that a failure leaves it unfitted
+            vars(self).pop(fitted, None)
+        if target is None and (batches is None or target_labels is not None):
+            raise ValueError(
+                "The reference batch is missing. Pass it as fit(X, target=reference), or name each "
+                "row's batch with fit(X, batches=ids)."
+            )
+        self._passed = []
+        if self.passthrough is not None:
+            self._passed = sorted({*positions_of("passthrough", self.passthrough, Table(X).names)})
+        rows = _tensor(checked_rows(self, "X", X, reset=True, passed=self._passed))
+        weights = None if weights is None else _tensor(weights)
+        source = Samples(rows, weights=weights)
+        reference = None
+        if target is not None:
+            theirs = _tensor(checked_rows(self, "target", target, passed=self._passed))
+            if min(len(rows), len(theirs)) < 2:
+                raise ValueError("X and target need at least two rows each; got 1 sample.")
+            labels = _clusters(y, target_labels, len(rows), len(theirs))
+            source = Samples(rows, weights=weights, labels=labels[0])
+            reference = Samples(theirs, labels=labels[1])
+
+        if batches is None:
+            assert reference is not None
+            self.map_ = FlowMap(self.keep_shares).fit(source, reference, progress=self.progress)
+        else:
+            self.maps_ = self._integrated(source, _rows_by_batch(batches, len(rows)), reference)
         return self
 
-    def transform(self, X: Any) -> Any:
-        """The corrected rows. Each depends on no other row of `X`."""
-        check_is_fitted(self, "map_")
-        rows = checked_rows(self, "X", X)
-        corrected = self.map_(_tensor(rows)).numpy().astype(rows.dtype, copy=False)
-        return write_rows(corrected, ordered(self, X), self._library())
+    def transform(self, X: Any, batches: Any = None) -> Any:
+        """The corrected rows, which come from the fitted `batches`. Each depends on no other row."""
+        check_is_fitted(self, ["map_", "maps_"], all_or_any=any)
+        if (batches is None) == hasattr(self, "maps_"):
+            raise ValueError(
+                "Pass batches to both fit and transform, or to neither. In a Pipeline, that takes "
+                "sklearn.set_config(enable_metadata_routing=True)."
+            )
+        given = checked_rows(self, "X", X, passed=self._passed)
+        rows = _tensor(given)
+        if batches is None:
+            rows = self.map_(rows)
+        else:
+            for batch, index in _rows_by_batch(batches, len(rows), list(self.maps_)).items():
+                rows[index] = self.maps_[batch](rows[index])
+        corrected = rows.numpy().astype(given.dtype, copy=False)
+        return write_rows(corrected, ordered(self, X), self._library(), self._passed)
+
+    def fit_transform(self, X: Any, y: Any = None, *, batches: Any = None, **options: Any) -> Any:
+        """`fit`, and then `transform` of the same rows."""
+        return self.fit(X, y, batches=batches, **options).transform(X, batches=batches)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def _integrated(
+        self, source: Samples, batches: dict[Any, torch.Tensor], reference: Samples | None
+    ) -> dict[Any, FlowMap]:
+        samples = {name: source.map(lambda part, i=i: part[i]) for name, i in batches.items()}  # type: ignore[misc]
+        if reference is not None:
+            samples[_TARGET] = reference
+        key = None if reference is None else _TARGET
+        maps = integrate(samples, key, keep_shares=self.keep_shares, progress=self.progress)
+        return {name: maps[name] for name in batches}
 
-def _kinds(y: Any, target_labels: Any, n: int, m: int) -> tuple[Any, Any]:
+
+_TARGET = ("target",)  # the reference among the batches, whose own names are numbers or text
+
+
+def _rows_by_batch(batches: Any, size: int, known: list[Any] | None = None) -> dict[Any, Any]:
+    """Each batch's rows. Names that differ only in case, spaces or Unicode form are one batch."""
+    names = _complete("batches", batches, size, "X")
+    distinct = list(dict.fromkeys(names))
+    spellings = respellings(distinct, distinct if known is None else known)
+    rows: dict[Any, list[int]] = {}
+    for row, name in enumerate(names):
+        rows.setdefault(spellings.get(name, name), []).append(row)
+    if known is not None and (new := [name for name in rows if name not in known]):
+        raise ValueError(
+            f"The batch {new[0]!r} was not among those of fit, {known}. To add a batch, map it "
+            "onto the corrected rows: FlowCorrector().fit(new_batch, target=corrected)."
+        )
+    return {name: torch.tensor(index) for name, index in rows.items()}
+
+
+def _clusters(y: Any, target_labels: Any, n: int, m: int) -> tuple[Any, Any]:
     """Both sides' labels as integers, with one numbering."""
     if target_labels is None:
         return None, None
     if y is None:
         raise ValueError("target_labels needs the labels of X too. Pass them as fit(X, y, ...).")
-    numbers: dict[Any, int] = {}
-    sides = []
-    for name, labels, size, owner in (
-        ("y", y, n, "X"),
-        ("target_labels", target_labels, m, "target"),
-    ):
-        values = as_labels(name, labels, size, owner)
-        if (missing := is_missing(values)).any():
-            raise ValueError(
-                f"{name} has no label in row {missing.argmax()}. Fit on the labelled rows, or "
-                "leave target_labels out."
-            )
-        sides.append(
-            torch.tensor([numbers.setdefault(value, len(numbers)) for value in values.tolist()])
-        )
-    return sides[0], sides[1]
+    labels = _complete("y", y, n, "X") + _complete("target_labels", target_labels, m, "target")
+    distinct = list(dict.fromkeys(labels))
+    numbers = {label: number for number, label in enumerate(distinct)}
+    numbers |= {label: numbers[usual] for label, usual in respellings(distinct, distinct).items()}
+    return torch.tensor([numbers[label] for label in labels]).split([n, m])
+
+
+def _complete(name: str, labels: Any, size: int, owner: str) -> list[Any]:
+    values = as_labels(name, labels, size, owner)
+    if (missing := is_missing(values)).any():
+        raise ValueError(f"{name} has no label in row {missing.argmax()}. Label or drop such rows.")
+    return values.tolist()
 
 
 def _tensor(rows: Any) -> torch.Tensor:

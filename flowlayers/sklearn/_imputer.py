@@ -1,6 +1,5 @@
 """The imputer as a scikit-learn transformer."""
 
-import reprlib
 import zlib
 from collections.abc import Mapping
 from typing import Any
@@ -18,8 +17,7 @@ from flowlayers.sklearn._codes import ends_with_totals, limits_of, without_outli
 from flowlayers.sklearn._columns import row_name
 from flowlayers.sklearn._schema import Variable, read, variables_of, write
 from flowlayers.sklearn._shared import TableTransformer, check_columns, seed_of
-from flowlayers.sklearn._tables import Table, in_library, in_order, names_of
-from flowlayers.sklearn._text import respellings
+from flowlayers.sklearn._tables import Table, in_library, in_order, names_of, positions_of
 
 _EXPECTED_EMPTY = 0.2  # rows. Where chance would empty fewer, an empty row is a blank line.
 
@@ -114,8 +112,8 @@ class FlowImputer(TableTransformer):
         automatic = isinstance(self.passthrough, bool | np.bool_)
         variables = variables_of(
             table,
-            _positions("categorical_features", self.categorical_features, names),
-            _positions("passthrough", None if automatic else self.passthrough, names),
+            positions_of("categorical_features", self.categorical_features, names),
+            positions_of("passthrough", None if automatic else self.passthrough, names),
             pass_unfit=bool(automatic and self.passthrough),
         )
         numbers = read(table, variables)
@@ -265,21 +263,6 @@ def _expects_empty_rows(table: Table) -> bool:
     return bool((~empty).sum() * np.prod(rates) >= _EXPECTED_EMPTY)
 
 
-def _positions(option: str, keys: Any, names: list[Any]) -> list[int]:
-    """Where the columns `keys` are. A key that is no column's name may be a position."""
-    positions = []
-    listed: Any = () if keys is None else [keys] if np.isscalar(keys) else keys
-    for key in listed:
-        if isinstance(key, bool | np.bool_) or not (key in names or key in range(len(names))):
-            alike = respellings([key], names)
-            raise ValueError(
-                f"{option} takes column names or positions, but X has no column {key!r}. "
-                + (f"Did you mean {alike[key]!r}?" if alike else f"It has {reprlib.repr(names)}.")
-            )
-        positions.append(names.index(key) if key in names else range(len(names)).index(key))
-    return positions
-
-
 def _bound(option: str, given: Any, observed: np.ndarray, names: list[Any]) -> np.ndarray:
     """One bound a column: the `given` one where there is one, else the `observed`."""
     if given is None:
@@ -287,7 +270,7 @@ def _bound(option: str, given: Any, observed: np.ndarray, names: list[Any]) -> n
     if hasattr(given, "to_dict"):  # A Series goes by its labels.
         given = given.to_dict()
     by_column = isinstance(given, Mapping)
-    where = _positions(option, given, names) if by_column else slice(None)
+    where = positions_of(option, given, names) if by_column else slice(None)
     try:
         observed[where] = list(given.values()) if by_column else given
     except (TypeError, ValueError) as error:

@@ -1,5 +1,6 @@
 """What the scikit-learn estimators have in common: their seed, their pickles and their output."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 from flowlayers._base.state import FORMAT_VERSION, check_version
-from flowlayers.sklearn._tables import in_order, names_of, read_rows
+from flowlayers.sklearn._tables import in_order, names_of, read_rows, without_columns
 
 
 class Versioned(BaseEstimator):
@@ -59,17 +60,25 @@ def ordered(estimator: BaseEstimator, rows: Any) -> Any:
     return in_order(rows, list(getattr(estimator, "feature_names_in_", ())))
 
 
-def checked_rows(estimator: Any, name: str, rows: Any, *, reset: bool = False) -> np.ndarray:
-    """`rows` as finite floats, with the fitted columns in their order. `reset` records those."""
+def checked_rows(
+    estimator: Any, name: str, rows: Any, *, reset: bool = False, passed: Sequence[int] = ()
+) -> np.ndarray:
+    """`rows` as finite floats, with the fitted columns in their order, less the `passed` ones.
+
+    `reset` records the columns.
+    """
     rows = rows if reset else ordered(estimator, rows)
-    array = read_rows(name, rows)
-    if not reset and array.shape[1] != estimator.n_features_in_:
+    if passed:  # Their positions mean nothing among other columns.
+        check_columns(estimator, rows, reset=reset)
+    array = read_rows(name, without_columns(rows, passed))
+    if not reset and array.shape[1] + len(passed) != estimator.n_features_in_:
         raise ValueError(
             f"{name} has {array.shape[1]} features, but {type(estimator).__name__} is expecting "
             f"{estimator.n_features_in_} features as input. It must have the same width as the "
             "source, with the same columns."
         )
-    check_columns(estimator, rows, reset=reset)
+    if not passed:
+        check_columns(estimator, rows, reset=reset)
     return array
 
 

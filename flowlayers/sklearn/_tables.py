@@ -1,6 +1,7 @@
 """Arrays, and the frames of pandas, polars and Arrow, read and written through narwhals."""
 
 import re
+import reprlib
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from sklearn.utils import check_array
 from torch import Tensor, bfloat16
 
 from flowlayers.sklearn._columns import TIMES, Column, row_name, shown, types_of
-from flowlayers.sklearn._text import is_number, stray_text, text_advice
+from flowlayers.sklearn._text import is_number, respellings, stray_text, text_advice
 
 _NAMELESS = re.compile(r"(Unnamed: \d+|_duplicated_\d+)?")  # what readers call a blank header cell
 _SKIP = "Have the file's reader skip the lines above the real header (skiprows in pandas)."
@@ -36,6 +37,21 @@ def in_order(table: Any, names: Sequence[Any]) -> Any:
     if own is None or own == list(names) or len(own) != len(names) or set(own) != set(names):
         return table
     return nw.from_native(table, eager_only=True)[:, [own.index(n) for n in names]].to_native()
+
+
+def positions_of(option: str, keys: Any, names: list[Any]) -> list[int]:
+    """Where the columns `keys` are. A key that is no column's name may be a position."""
+    positions = []
+    listed: Any = () if keys is None else [keys] if np.isscalar(keys) else keys
+    for key in listed:
+        if isinstance(key, bool | np.bool_) or not (key in names or key in range(len(names))):
+            alike = respellings([key], names)
+            raise ValueError(
+                f"{option} takes column names or positions, but X has no column {key!r}. "
+                + (f"Did you mean {alike[key]!r}?" if alike else f"It has {reprlib.repr(names)}.")
+            )
+        positions.append(names.index(key) if key in names else range(len(names)).index(key))
+    return positions
 
 
 class Table:
@@ -164,25 +180,45 @@ def read_rows(name: str, rows: Any) -> np.ndarray:
     return array
 
 
-def write_rows(rows: np.ndarray, like: Any, library: str) -> Any:
-    """Moved `rows` in the `library` that was asked for.
+def without_columns(table: Any, positions: Sequence[int]) -> Any:
+    """A frame or an array with the other columns alone."""
+    if not positions:
+        return table
+    names = names_of(table)
+    if names is None:
+        return np.delete(_array(table), positions, 1)
+    others = [j for j in range(len(names)) if j not in positions]
+    if nw.dependencies.is_pandas_like_dataframe(table):
+        return table.iloc[:, others]
+    return nw.from_native(table, eager_only=True)[:, others].to_native()
+
+
+def write_rows(rows: np.ndarray, like: Any, library: str, passed: Sequence[int] = ()) -> Any:
+    """Moved `rows` in the `library` that was asked for, among the `passed` columns of `like`.
 
     If `like` is a frame, they take its names, its index and the dtypes of its columns of floats.
     """
-    if library == "default" or (names := names_of(like)) is None:
+    is_frame = names_of(like) is not None
+    if not passed and (library == "default" or not is_frame):
         return rows
-    if library != "pyarrow" and _one_block(_frame(like)):
+    if not passed and library != "pyarrow" and _one_block(_frame(like)):
         return rows  # Scikit-learn names them.
     table, sources = Table(like), {}
-    for j, old in enumerate(column.source for column in table.columns):
+    moved = [j for j in range(len(table.columns)) if j not in passed]
+    if not is_frame:
+        result = table.native.astype(np.result_type(table.native, rows))
+        result[:, moved] = rows
+        return result
+    for j, values in zip(moved, rows.T, strict=True):
+        old = table.columns[j].source
         if table.in_pandas and old.dtype.is_float():  # Which keeps a nullable or Arrow dtype.
-            values = rows[:, j].astype(table.columns[j].cells.dtype)
+            values = values.astype(table.columns[j].cells.dtype)
             sources[j] = old.scatter(list(range(len(rows))), values)
         else:
             dtype = old.dtype if old.dtype.is_float() else nw.Float64
-            sources[j] = nw.new_series(str(names[j]), rows[:, j], backend=old.implementation)
+            sources[j] = nw.new_series(str(table.names[j]), values, backend=old.implementation)
             sources[j] = sources[j].cast(dtype)
-    return in_library(table.replaced(sources), library)
+    return in_library(table.replaced(sources), library, passed)
 
 
 def with_names(rows: np.ndarray, names: Sequence[str] | None) -> Any:

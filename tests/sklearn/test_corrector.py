@@ -69,3 +69,36 @@ def test_labels_on_both_sides_tell_kinds_that_no_gap_parts():
         error(target_labels=theirs)
     with pytest.raises(ValueError, match="target_labels has no label in row 399"):
         error(ours, target_labels=[*theirs[1:], None])
+
+
+def three_sites(rng, n=300):
+    sites = rng.choice(["north", "south", "east"], 3 * n)
+    clean = rng.normal(size=(3 * n, 2)) + 8 * rng.integers(2, size=(3 * n, 1))
+    offsets = {"north": [0, 0], "south": [2, -1], "east": [-1, 2]}
+    return clean + np.array([offsets[site] for site in sites]), clean, sites
+
+
+def test_many_batches_go_onto_a_reference_and_new_rows_follow():
+    rng = np.random.default_rng(0)
+    (rows, _, sites), (_, reference, _), (new, clean, new_sites) = (three_sites(rng) for _ in "abc")
+    corrector = FlowCorrector().fit(rows, batches=sites, target=reference)
+    corrector = pickle.loads(pickle.dumps(corrector))
+    typed = [f" {site.upper()}" for site in new_sites]
+    assert np.abs(corrector.transform(new, batches=typed) - clean).mean() < 0.2
+    with pytest.raises(ValueError, match="'west' was not among"):
+        corrector.transform(new[:1], batches=["west"])
+    with pytest.raises(ValueError, match="both fit and transform"):
+        corrector.transform(new)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+def test_passed_columns_come_back_untouched(library):
+    module = pytest.importorskip(library)
+    rows, clean, sites = three_sites(np.random.default_rng(1))
+    ids = np.arange(len(rows)) + 2**60
+    columns = {"id": ids, "a": rows[:, 0], "site": sites.tolist(), "b": rows[:, 1]}
+    frame = (module.table if library == "pyarrow" else module.DataFrame)(columns)
+    corrector = FlowCorrector(passthrough=["site", "id"]).set_output(transform=library)
+    result = corrector.fit_transform(frame, batches=frame["site"])
+    assert (np.asarray(result["id"]) == ids).all() and (np.asarray(result["site"]) == sites).all()
+    assert (np.c_[result["a"], result["b"]] - clean).std(0).max() < 0.25
