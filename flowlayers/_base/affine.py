@@ -80,6 +80,24 @@ def affine_map(source: Cloud, target: Cloud, *, nearby: bool = False) -> Affine:
     return Affine(ours.mean, linalg.cast_like(matrix * scale, source.points), theirs.mean)
 
 
+def ridge_matrix(source: Cloud, target: Cloud) -> Tensor:
+    """The Bures map's matrix, (batch, d, d), for columns of one unit, however few the rows are.
+
+    Each covariance S is drawn towards a multiple of I, by Σ w² |x xᵀ − S|² / |S − mean(S) I|²
+    (Ledoit and Wolf, 2004).
+    """
+    covariances = []
+    for cloud in (source, target):
+        rows = linalg.precise(cloud.points - cloud.mean())
+        weights = linalg.precise(cloud.masses())[..., None]
+        matrix = rows.mT @ (weights * rows)
+        sphere = matrix.diagonal(0, -2, -1).mean(-1)[:, None, None] * _identity(matrix)
+        noise = (weights * rows.square().sum(-1, keepdim=True)).square().sum(1, keepdim=True)
+        shrinkage = noise / (matrix - sphere).square().sum((1, 2), keepdim=True)
+        covariances.append(matrix.lerp(sphere, shrinkage.nan_to_num(1).clamp(_LEAST_RIDGE, 1)))
+    return linalg.cast_like(_bures(*covariances), source.points)
+
+
 def column_map(source: Cloud, target: Cloud) -> Affine:
     """The same with the correlations left alone."""
     ours = _standardise(source)

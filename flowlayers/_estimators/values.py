@@ -34,7 +34,7 @@ _POWERS = (
     0.125,
     0.0,
 )  # Any power of a ratio gives a bound; of noise, a better one.
-_EFFECT_CELLS = 2**16  # entries of each side that an effect size looks at,
+_EFFECT_CELLS = 2**15  # entries of each side that an effect size looks at,
 _EFFECT_ROWS = 512  # but at least so many rows
 _CHANCE = 5.0  # standard errors by which too many target rows must be of classes that are lost
 

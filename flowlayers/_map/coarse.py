@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.affine import Affine, affine_map, column_map
+from flowlayers._base.affine import Affine, affine_map, column_map, ridge_matrix
 from flowlayers._base.samples import Cloud
 from flowlayers._base.whitening import WIDEST_COVARIANCE, principal_axes
 from flowlayers._map.curves import Curves, bends, block_means, free_curves
 
-_MOST_AXES = 128  # Wider rows are mixed along so many principal axes.
+_MOST_AXES = 256  # Wider rows are mixed along so many principal axes.
+_TIES = 0.1  # of its weight on one value, from which on a column's spread is a poor scale
 _SPARSE = 0.9  # A column with more of its weight on one value shows no scale, and is only shifted.
 
 
@@ -56,7 +57,8 @@ class Fitter:
     def __init__(self, source: Cloud, target: Cloud) -> None:
         self._source = source
         self._target = target
-        self._dense = _is_dense(source) & _is_dense(target)
+        self._modes = _weight_of_modes(source).maximum(_weight_of_modes(target))
+        self._dense = self._modes <= _SPARSE
         self._size = int(1 / max(side.masses().square().sum(1).max() for side in (source, target)))
         self._blocks: tuple[Tensor, Tensor, Tensor] | None = None
         self._curved: dict[Callable | None, tuple[Curves, Cloud, Affine]] = {}
@@ -90,23 +92,26 @@ class Fitter:
         """(batch, d, d): the transport between the samples' Gaussians, within a subspace."""
         target = self._target
         identity = torch.eye(len(self._dense)).to(source.points)
-        first = identity
-        axes = identity[:, self._dense]
-        if axes.shape[1] > min(_MOST_AXES, self._size - 1):
-            first = torch.diag_embed(columns.matrix[:, 0])
-            source = source._replace(points=columns(source.points))
-            both = torch.cat([source.points[-1], target.points[-1]]) - columns.end[-1]
-            axes = principal_axes(both, min(_MOST_AXES, self._size // 4 + 2))[1]
-        inner = affine_map(
+        if self._dense.sum() <= min(_MOST_AXES / 2, self._size - 1):
+            axes = identity[:, self._dense]
+            inner = affine_map(
+                *(side._replace(points=side.points @ axes) for side in (source, target))
+            ).matrix
+            return identity + axes @ (inner @ axes.mT - axes.mT)
+
+        # The spread of a column with many zeros, such as a pixel, says little about its scale.
+        columns = columns._replace(matrix=columns.matrix.where(self._modes < _TIES, 1))
+        source = source._replace(points=columns(source.points))
+        both = torch.cat([source.points[-1], target.points[-1]]) - columns.end[-1]
+        axes = principal_axes(both, _MOST_AXES)[1]
+        inner = ridge_matrix(
             *(side._replace(points=side.points @ axes) for side in (source, target))
-        ).matrix
-        if inner.shape[1] == 1:
-            inner = torch.diag_embed(inner[:, 0])
-        return first @ (identity + axes @ (inner @ axes.mT - axes.mT))
+        )
+        return columns.matrix.mT * (identity + axes @ (inner @ axes.mT - axes.mT))
 
 
-def _is_dense(cloud: Cloud) -> Tensor:
-    """(d,): False for a column that is constant, or nearly all one value."""
-    weights = cloud.masses()[-1]
+def _weight_of_modes(cloud: Cloud) -> Tensor:
+    """(d,): the weight on each column's median or on its least value, whichever is more."""
     rows = cloud.points[-1]
-    return weights @ (rows == rows.median(0).values).to(weights) <= _SPARSE
+    values = torch.stack([rows.median(0).values, rows.amin(0)])[:, None]
+    return (cloud.masses()[-1] @ (rows == values).to(rows)).amax(0)

@@ -15,6 +15,18 @@ _ONE_UNIT = 10.0  # Columns within this factor share a unit, in which the map mo
 _LIKE_ZEROS = 0.2  # Where the proportions of zeros differ by more, zeros are part of the effect.
 
 
+class Bounds(NamedTuple):
+    """What `Columns.restore` will do to mapped rows, in standard coordinates."""
+
+    low: Tensor  # (d,)
+    high: Tensor  # (d,)
+    freedom: Tensor  # (n, d): 0 where an entry of the source is a zero that stays, and else 1
+
+    def __call__(self, mapped: Tensor) -> Tensor:
+        inside = mapped.clamp(self.low, self.high)
+        return torch.lerp(self.low.where(self.low.isfinite(), 0), inside, self.freedom)
+
+
 class Columns(NamedTuple):
     """The way into standard coordinates, and back. Each is (d,)."""
 
@@ -45,6 +57,16 @@ class Columns(NamedTuple):
         )
         pinned = self.ramp > 0
         return mapped * (rows / self.ramp.where(pinned, 1)).clamp(0, 1).where(pinned, 1)
+
+    def bounds(self, source: Tensor) -> Bounds:
+        """For standardised `source` rows, in their dtype."""
+        zeros = torch.zeros_like(self.unit)
+        low = self.standardise(zeros, self.target_centre).where(self.least >= 0, -torch.inf)
+        high = self.standardise(zeros + 1, self.target_centre).where(self.most == 1, torch.inf)
+        zero, ramp = (self.standardise(part, self.source_centre) for part in (zeros, self.ramp))
+        pinned = self.ramp > 0
+        freedom = ((source - zero) / (ramp - zero).where(pinned, 1)).clamp(0, 1).where(pinned, 1)
+        return Bounds(*(part.to(source.dtype) for part in (low, high, freedom)))
 
     def outliers(self, rows: Tensor) -> Tensor:
         """Which entries of source rows are outliers."""

@@ -68,10 +68,8 @@ def free_curves(ours: Tensor, theirs: Tensor, proportions: Tensor) -> Curves:
     for means in (ours, theirs):
         sums = (means * proportions).unflatten(1, (-1, _MERGED)).sum(2)
         means = sums / proportions.unflatten(0, (-1, _MERGED)).sum(1)
-        third = means.shape[1] // 3
-        before = 2 * means[:, :1] - means[:, third, None]
-        after = 2 * means[:, -1:] - means[:, -1 - third, None]
-        merged.append(torch.cat([before, means, after], 1))
+        third = torch.full_like(means[:, :1], means.shape[1] // 3, dtype=torch.long)
+        merged.append(_extended(means, third))
     return _where_rising(*merged)
 
 
@@ -96,9 +94,18 @@ def bends(ours: Tensor, theirs: Tensor, proportions: Tensor) -> Curves:
     even = torch.linspace(0, 1, _KNOTS).to(ours)[:, None] * (1 + logarithmic / 2)
     even = even.where(strength > 0, 1 - even.flip(-2))
     uneven = _exponential(even, strength)
-    return _where_rising(
-        low + width * uneven.where(logarithmic, even), even.where(logarithmic, uneven)
-    )
+    knots = low + width * uneven.where(logarithmic, even)
+    values = even.where(logarithmic, uneven)
+    # An exponential would run away, so it goes on as its outer half does.
+    inner = torch.where(logarithmic, 1, _KNOTS // 2)
+    return _where_rising(_extended(knots, inner), _extended(values, inner))
+
+
+def _extended(points: Tensor, inner: Tensor) -> Tensor:
+    """With one more at each end, in line with the end and the point `inner`, (batch, 1, d), from it."""
+    before = 2 * points[:, :1] - points.gather(1, inner)
+    after = 2 * points[:, -1:] - points.gather(1, points.shape[1] - 1 - inner)
+    return torch.cat([before, points, after], 1)
 
 
 def _standard(values: Tensor, proportions: Tensor) -> Tensor:

@@ -7,12 +7,12 @@ from flowlayers._base.ranks import alone
 from flowlayers._base.samples import Cloud, Samples
 from flowlayers._features.ratio_map import as_used, is_unfitted
 from flowlayers._features.space import Pullback, features_of
-from flowlayers._map.columns import Columns
+from flowlayers._map.columns import Bounds, Columns
 from flowlayers._map.steps import Space
 
 
 def feature_space(
-    feature_map: nn.Module, columns: Columns, source: Cloud, target: Cloud
+    feature_map: nn.Module, columns: Columns, bounds: Bounds, source: Cloud, target: Cloud
 ) -> tuple[Space, Tensor]:
     """For a coarsely mapped `source`; and the features' centre and unit, (2, k).
 
@@ -37,7 +37,7 @@ def feature_space(
             columns.standardise(moved, columns.target_centre).view_as(standard).float() - standard
         )
 
-    return Space(lambda z: features_at(feature_map, columns, frame, z), pull_back), frame
+    return Space(bounds, lambda z: features_at(feature_map, columns, frame, z), pull_back), frame
 
 
 def features_at(

@@ -23,14 +23,21 @@ _FARTHEST = 1e3  # standard deviations. A source that lies further off is no dif
 
 # Proportions of the difference that a shift leaves:
 _EXPLAINED = 0.1  # A map that leaves less has undone a true distortion.
-_UNEXPLAINED = 0.4  # Clusters' weights that leave more are not what the batches differ in.
+_UNEXPLAINED = 0.33  # Clusters' weights that leave more are not what the batches differ in.
 _WORTH_BENDING = 0.25  # Under those weights, a bolder plan must leave less, since it stirs rows.
+
 _ALMOST_EVEN = 0.95  # the `Balance.overlap` of weights that hardly matter
+_APART = 0.1  # and of batches with next to nothing in common
+
+# Standard errors that a step must gain:
+_DOUBTFUL = 0.5  # after a map that may have undone everything
+_EXPECTED = -0.3  # between corresponding clusters, each of which has a shift of its own
 
 
 class _Choice(NamedTuple):
     trials: Trials
     plan: Plan
+    evidence: float  # standard errors that a step must gain
     matched: Tensor | None = None  # of the source's rows, if the mapped ones would mislead
 
 
@@ -44,22 +51,24 @@ def fitted_parts(
         coarse = Fitter(*balance.of(*batches))(SHIFT)
         return _parts(columns, view, batches[0], balance.matched, coarse)
 
-    trials = Trials(batches, view, [Split.of(batch) for batch in batches], balance)
+    bounds = columns.bounds(batches[0].points[0])
+    trials = Trials(batches, view, bounds, [Split.of(batch) for batch in batches], balance)
     offset = (columns.source_centre - columns.target_centre) / columns.unit
     offset = offset.clamp(-_FARTHEST, _FARTHEST).float()
     if not trials.judge(trials.source.points + offset).is_clear():
         return _parts(columns, view, batches[0], balance.matched, None)
 
     if keep_shares and source.labels is None and trials.score(SHIFT).is_clear():
-        trials, plan, matched = _with_clusters(trials, offset)
+        choice = _with_clusters(trials, offset)
     else:
-        trials, plan, matched = trials, trials.best(PLANS), balance.matched
+        choice = _Choice(trials, trials.best(PLANS), _DOUBTFUL, balance.matched)
+    trials, plan, evidence, matched = choice
     mapped = trials.mapped(plan)
-    space, frame, judge = Space(view.mul, None), None, trials.judge
+    space, frame, judge = Space(bounds, view.mul, None), None, trials.judge
     if feature_map is not None:
-        space, frame = feature_space(feature_map, columns, mapped, trials.target)
+        space, frame = feature_space(feature_map, columns, bounds, mapped, trials.target)
         judge = trials.judge_among(space.features)
-    steps, rows = helpful_steps(mapped, trials.target, space, judge, progress)
+    steps, rows = helpful_steps(mapped, trials.target, space, judge, evidence, progress)
 
     if matched is None:
         matched = _clusters(trials, rows).matched
@@ -92,15 +101,19 @@ def _with_clusters(even: Trials, offset: Tensor) -> _Choice:
     by_weights = weighted.left_by(MILD)
     plans = PLANS if weighted.balance.overlap() > _ALMOST_EVEN else SMOOTH
     by_map = even.left_by(plans)
-    explains = by_map < min(_EXPLAINED * whole, by_weights / 2)
-    weights_fail = by_weights > max(_UNEXPLAINED * whole, by_map)
-    if explains or (weights_fail and 2 * by_map < 3 * weighted.left_by(SMOOTH)):
+    if by_map < min(_EXPLAINED * whole, by_weights / 2):
         # The clusters are then found among the mapped rows, since their proportions differ by chance.
-        again = even.under(_clusters(even, even.mapped(even.best(PLANS)).points))
-        forced = not explains and weighted.balance.overlap() < _EXPLAINED
-        return _Choice(again, again.best(PLANS), weighted.balance.matched if forced else None)
+        again = even.under(_clusters(even, even.bounds(even.mapped(even.best(PLANS)).points)))
+        return _Choice(again, again.best(PLANS), _DOUBTFUL)
+    if weighted.balance.overlap() < _APART:
+        forced = by_map > 2 * _EXPLAINED * whole
+        return _Choice(
+            even, even.best(PLANS), _DOUBTFUL, weighted.balance.matched if forced else None
+        )
+    if by_weights > max(_UNEXPLAINED * whole, by_map) and 2 * by_map < 3 * weighted.left_by(SMOOTH):
+        return _Choice(even, even.best(PLANS), _DOUBTFUL)
     bends = weighted.left_by(SMOOTH) < _WORTH_BENDING * by_weights
-    return _Choice(weighted, weighted.best(SMOOTH if bends else MILD))
+    return _Choice(weighted, weighted.best(SMOOTH if bends else MILD), _EXPECTED)
 
 
 def _clusters(trials: Trials, rows: Tensor, offset: Tensor | None = None) -> Balance:

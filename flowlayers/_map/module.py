@@ -122,6 +122,15 @@ class FlowMap(FittedModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgraded_attributes(state))
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FlowMap":
+        """The steps stand among the feature map's features, so that is not halved either."""
+
+        def unhalved(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            return tensor.to(result.device) if result.itemsize < 4 <= tensor.itemsize else result
+
+        return super()._apply(unhalved, recurse)
+
     def _migrate(self, old: dict[str, Any], version: int) -> dict[str, Any] | None:
         return upgraded_map(old)
 

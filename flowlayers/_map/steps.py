@@ -18,7 +18,6 @@ from flowlayers._stats.landmarks import FEWEST_ROWS, Partition, partition_of
 _LANDMARKS = (4, 16, 64, 192)
 _SOFTNESS = 4.0  # of their cells. Sharper ones tear neighbours apart.
 _REPEATS = 3  # of a step at the same landmarks
-_EVIDENCE = 0.5  # standard errors that a step must gain, unless a clear difference is left
 
 
 class Step(NamedTuple):
@@ -35,21 +34,27 @@ class Step(NamedTuple):
 class Space(NamedTuple):
     """Where the landmarks stand, for rows (..., d) in standard units."""
 
+    bounds: Callable[[Tensor], Tensor]  # what the columns' bounds make of the mapped source
     features: Callable[[Tensor], Tensor]
     pull_back: Callable[[Tensor, Tensor], Tensor] | None  # of a change of a feature map's features
 
 
 def helpful_steps(
-    source: Cloud, target: Cloud, space: Space, judge: Callable[[Tensor], Score], progress: bool
+    source: Cloud,
+    target: Cloud,
+    space: Space,
+    judge: Callable[[Tensor], Score],
+    evidence: float,
+    progress: bool,
 ) -> tuple[list[Step], Tensor]:
     """From few landmarks to many, for as long as held-out rows gain; and the rows after them.
 
-    The entries of both clouds are the folds, and then all rows.
+    The entries of both clouds are the folds, and then all rows. A step must gain so many standard
+    errors of `evidence`.
     """
     rows = source.points
     score = judge(rows)
-    evidence = 0.0 if score.is_clear() else _EVIDENCE
-    ours = space.features(rows)
+    ours = space.features(space.bounds(rows))
     theirs = space.features(target.points[-1])
     our_counts, their_counts = (
         c.masses() / c.masses().square().sum(1, True) for c in (source, target)
@@ -67,7 +72,7 @@ def helpful_steps(
         earlier = len(steps)
         for _ in range(_REPEATS):
             memberships = partition.memberships(ours)
-            shifts = _shifts(memberships, our_counts, rows, ours, goal, space)
+            shifts = _shifts(memberships, our_counts, space.bounds(rows), ours, goal, space)
             moves = memberships @ shifts
             gain = 0
             while gain < 2 and (trial := judge(rows + (gain + 1) * moves)).beats(score, evidence):
@@ -77,10 +82,10 @@ def helpful_steps(
                 break
             steps.append(Step(*partition, gain * shifts[-1]))
             rows = rows + gain * moves
-            ours = space.features(rows)
-        if len(steps) == earlier and not score.is_clear():
+            ours = space.features(space.bounds(rows))
+        if len(steps) == earlier and evidence > 0 and not score.is_clear():
             break
-    return steps, rows
+    return steps, space.bounds(rows)
 
 
 def _shifts(

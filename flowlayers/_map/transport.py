@@ -22,12 +22,14 @@ def carried(parts: dict[str, Any], rows: Tensor, feature_map: nn.Module | None) 
     ordinary = rows.where(~outliers, columns.median)
     knots, values, *affine = (part[None] for part in parts["coarse"])
     coarse = Coarse(Curves(knots, values), Affine(*affine))
-    mapped = coarse(columns.standardise(ordinary, columns.source_centre)[None])[0]
+    standard = columns.standardise(ordinary, columns.source_centre)
+    mapped = coarse(standard[None])[0]
+    bounds = columns.bounds(standard)
     for step in parts["steps"]:
         if feature_map is None or parts["frame"] is None:
-            features = mapped * parts["view"]
+            features = bounds(mapped) * parts["view"]
         else:
-            features = features_at(feature_map, columns, parts["frame"], mapped)
+            features = features_at(feature_map, columns, parts["frame"], bounds(mapped))
         mapped = Step(**step)(mapped, features)
     return columns.restore(mapped, ordinary).where(~outliers, rows)
 

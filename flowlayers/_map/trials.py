@@ -8,6 +8,7 @@ from torch import Tensor
 from flowlayers._base.samples import Cloud
 from flowlayers._map.alignment import Balance
 from flowlayers._map.coarse import Fitter, Plan
+from flowlayers._map.columns import Bounds
 from flowlayers._map.judge import Judge, Score, Split
 
 _BOLDER = 1.0  # standard errors by which a bolder plan must beat a milder one
@@ -23,10 +24,16 @@ class Trials:
     """
 
     def __init__(
-        self, batches: list[Cloud], view: Tensor, splits: list[Split], balance: Balance
+        self,
+        batches: list[Cloud],
+        view: Tensor,
+        bounds: Bounds,
+        splits: list[Split],
+        balance: Balance,
     ) -> None:
         self.batches = batches
         self.view = view
+        self.bounds = bounds
         self.balance = balance
         self._splits = splits
         self._weighted = balance.of(*batches)
@@ -38,7 +45,7 @@ class Trials:
 
     def under(self, balance: Balance) -> "Trials":
         """The same with other weights."""
-        return Trials(self.batches, self.view, self._splits, balance)
+        return Trials(self.batches, self.view, self.bounds, self._splits, balance)
 
     def judge_among(self, features: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Score]:
         """A `judge` that compares these features of the rows."""
@@ -49,7 +56,7 @@ class Trials:
             groups = torch.cat([source.groups[0, ours.held], target.groups[0, theirs.held]], 1)
         held = Cloud(features(theirs.held_rows(self.target.points)), theirs.held_weights(target))
         judge = Judge(held, ours.held_weights(source), groups)
-        return lambda rows: judge(features(ours.held_rows(rows)))
+        return lambda rows: judge(features(ours.held_rows(self.bounds(rows))))
 
     def mapped(self, plan: Plan) -> Cloud:
         """The `source` after the plan's coarse maps."""

@@ -20,7 +20,7 @@ from flowlayers._stats.point_masses import point_masses
 _LINKS = 8  # nearest rows that a row may be linked to. They connect a group of any size.
 _ROUNDS = 5  # of joining linked rows. Each doubles the length of chain that is followed.
 _ALL_PAIRS = 4096  # rows. A larger sample is searched within the leaves of random trees.
-_LEAF = 512  # rows at most
+_LEAF = 256  # rows at most
 _TREES = 8  # at most. The search ends sooner, at a tree that links few new rows:
 _FEW_NEW = 0.002  # this proportion of all rows
 _PILOT = 1024  # rows that show whether the data are discrete

@@ -11,7 +11,7 @@ from flowlayers._base.queue import select
 from flowlayers._base.samples import Cloud, Samples
 from flowlayers._base.subsets import scrambled
 from flowlayers._stats.outliers import fences, without_outliers
-from flowlayers._stats.permutation.scores import row_scores, spacing_of
+from flowlayers._stats.permutation.scores import Neighbourhood, oddness
 from flowlayers._stats.permutation.sources import LEFT_OUT, class_centred, sources_of
 from flowlayers._stats.permutation.statistic import Verdict, verdict_of
 from flowlayers._stats.permutation.units import Units, units_of
@@ -58,7 +58,7 @@ def two_sample(ours: Samples, theirs: Samples, permutations: int, seed: int) -> 
     sides = standardise(ours), standardise(theirs)
     _warn_of_lonely_classes(*sides)
     verdict, views = permutation_test(*sides, sources_of(list(sides)), permutations, seed)
-    return Outcome(verdict.p_value, _scores(*sides, views), sides)
+    return Outcome(verdict.p_value, _scores(*sides, views, _neighbourhoods(sides[1], views)), sides)
 
 
 def permutation_test(
@@ -113,9 +113,7 @@ class Reference:
         weights = 1 / ids.bincount()[ids[self._rows]]
         target = labels.to(part.points.device), len(self._classes)
         (self._class_sums,) = self._views.sums(part.points, weights.to(part.points), target)
-        self._spacing = torch.empty_like(sample.points[:, 0])
-        for rows in _rows_by_class(sample).values():
-            self._spacing[rows] = spacing_of(sample.points[rows])
+        self._neighbourhoods = _neighbourhoods(sample, self._views)
 
     def test(self, window: Samples, permutations: int, seed: int) -> Outcome:
         """As `two_sample`, with this sample as the second."""
@@ -144,7 +142,7 @@ class Reference:
         ]
         unit_sums, class_sums = self._views.sums(rows, units.weights[read].to(rows), *targets)
         grams = _grams(self._views, unit_sums[1:], class_sums[1:] + self._class_sums, units, labels)
-        scores = _scores(window, self._sample, self._views, self._spacing)
+        scores = _scores(window, self._sample, self._views, self._neighbourhoods)
         verdict = _verdict(grams, units, permutations, seed)
         return Outcome(verdict.p_value, scores, (window, self._sample))
 
@@ -205,16 +203,21 @@ def _verdict(grams: list[Tensor], units: Units, permutations: int, seed: int) ->
     return verdict_of(torch.stack(grams).mul_(same), units, permutations, seed)
 
 
+def _neighbourhoods(sample: Samples, views: Views) -> dict[int, Neighbourhood]:
+    classes = _rows_by_class(sample).items()
+    return {label: Neighbourhood.of(sample.points[rows], views) for label, rows in classes}
+
+
 def _scores(
-    ours: Samples, theirs: Samples, views: Views, spacing: Tensor | None = None
+    ours: Samples, theirs: Samples, views: Views, known: dict[int, Neighbourhood]
 ) -> tuple[Tensor, Tensor]:
-    """Within each class. Those of a class that only one side has are 0."""
+    """Within each class, given those of `theirs`. A class that only one side has scores 0."""
     first, second = (torch.zeros_like(side.points[:, 0]) for side in (ours, theirs))
     our_rows, their_rows = _rows_by_class(ours), _rows_by_class(theirs)
     for label in our_rows.keys() & their_rows.keys():
-        a, b = our_rows[label], their_rows[label]
-        known = None if spacing is None else spacing[b]
-        first[a], second[b] = row_scores(ours.points[a], theirs.points[b], views, known)
+        own = Neighbourhood.of(ours.points[our_rows[label]], views)
+        first[our_rows[label]] = -oddness(own, known[label], views)
+        second[their_rows[label]] = oddness(known[label], own, views)
     return first, second
 
 

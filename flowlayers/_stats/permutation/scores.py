@@ -5,108 +5,88 @@ Where they tell the sides apart beyond that, the distance within its own sample 
 the difference of the means join in, by least squares.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from flowlayers._base import linalg
 from flowlayers._base.subsets import scrambled
-from flowlayers._stats.landmarks import CHUNK
 from flowlayers._stats.permutation.views import Views
 
 _NEIGHBOURS = 5
-_PRODUCTS = 2**33  # of two numbers, in one search. A larger one looks among fewer rows,
-_PAIRS = 2**24  # as does one over more pairs,
-_FEWEST_KEYS = 512  # but not among fewer than these.
+_PAIRS = 2**24  # in a search of the other sample. A larger one looks among fewer rows,
+_FEWEST = 512  # but so many at least. So many also stand for a row's own sample.
+_CONTROLS = 256  # rows of the other sample, which show what is usual
+_TILE = 2**19  # distances at a time
+_SETS = 64  # of keys, of which only the nearest competes. The five nearest seldom share one.
 _EVIDENCE = 16.0  # the χ² that the further features must explain
 
 
-def row_scores(
-    ours: Tensor, theirs: Tensor, views: Views, their_spacing: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """For the standardised rows of one class. They are positive where `theirs` has more."""
-    n, m = len(ours), len(theirs)
-    if their_spacing is None:
-        their_spacing = spacing_of(theirs)
-    if len(_keys_for(ours, theirs)) == m and len(_keys_for(theirs, ours)) == n:
-        across, back = _distances(ours, theirs, both_ways=True)
-    else:
-        across = _distances(ours, theirs[_keys_for(ours, theirs)])[0]
-        back = _distances(theirs, ours[_keys_for(theirs, ours)])[0]
-    to_theirs = torch.cat([across, their_spacing])
-    to_ours = torch.cat([spacing_of(ours), back])
+class Neighbourhood(NamedTuple):
+    """One sample's rows of one class, as searches take them."""
+
+    points: Tensor  # (n, k), along the leading axes
+    squares: Tensor  # (n,), the whole rows' squared lengths
+    order: Tensor  # (n,), a random one, in which rows are taken as keys
+    spacing: Tensor  # (n,), the distance to the nearest of its own first `_FEWEST` keys
+
+    @staticmethod
+    def of(rows: Tensor, views: Views) -> "Neighbourhood":
+        """For standardised rows."""
+        order = scrambled(torch.arange(len(rows), device=rows.device))
+        found = Neighbourhood(*views.projected(rows), order, rows[:, 0])
+        return found._replace(spacing=found.distances(found, slice(None), _FEWEST))
+
+    def distances(self, other: "Neighbourhood", rows: Tensor | slice, keys: int) -> Tensor:
+        """From some `rows` of the `other` to the nearest of so many keys here, but themselves."""
+        chosen = self.order[:keys]
+        points, squares = self.points[chosen], self.squares[chosen]
+        itself = torch.full_like(other.order, -1)
+        if other is self and len(chosen) > 1:
+            itself[chosen] = torch.arange(len(chosen), device=points.device)
+        count = min(_NEIGHBOURS, max(len(chosen) - 1, 1))
+        if len(chosen) > 2 * _SETS:
+            points = pad(points, (0, 0, 0, -len(chosen) % _SETS))
+            squares = pad(squares, (0, -len(chosen) % _SETS), value=torch.inf)
+
+        nearest = []
+        step = max(_TILE // len(chosen), _SETS)
+        for queries, own in zip(
+            other.points[rows].split(step), itself[rows].split(step), strict=True
+        ):
+            tile = torch.addmm(squares, queries, points.mT, alpha=-2)
+            if other is self:
+                penalties = torch.where(own < 0, 0, torch.inf).to(tile)
+                tile.scatter_add_(1, own.clamp_min(0)[:, None], penalties[:, None])
+            if len(chosen) > 2 * _SETS:
+                tile = tile.unflatten(1, (-1, _SETS)).amin(1)
+            nearest.append(tile.topk(count, largest=False, sorted=False).values)
+        return (torch.cat(nearest) + other.squares[rows, None]).relu().sqrt().mean(1)
+
+
+def oddness(own: Neighbourhood, other: Neighbourhood, views: Views) -> Tensor:
+    """For each row of `own`, in standard deviations: how much the `other` sample lacks such rows."""
+    n, m = len(own.points), len(other.points)
+    controls = other.order[:_CONTROLS]
+    keys = max(_PAIRS // (n + len(controls)), _FEWEST)
+    across = [other.distances(own, slice(None), keys), other.distances(other, controls, keys)]
+    within = [own.spacing, own.distances(other, controls, _FEWEST)]
 
     # A row draws its own side's mean towards itself, which would give that side away.
-    direction = views.whiten @ (views.whiten.mT @ (theirs.mean(0) - ours.mean(0)))
-    along = [ours @ direction + views.dimension / n, theirs @ direction - views.dimension / m]
-    sides = (torch.arange(n + m, device=ours.device) < n).to(ours.dtype)
-    first = _oddness(torch.stack([to_theirs, to_ours, torch.cat(along)], 1), sides)
-    second = _oddness(torch.stack([to_ours, to_theirs, torch.cat(along)], 1), 1 - sides)
-    return first[n:].median() - first[:n], second[n:] - second[:n].median()
+    direction = views.precisions * (own.points.mean(0) - other.points.mean(0))
+    itself = views.precisions @ views.variances
+    along = [own.points @ direction - itself / n, other.points[controls] @ direction + itself / m]
 
-
-def spacing_of(rows: Tensor) -> Tensor:
-    """Each row's distance to its neighbours among the others."""
-    keys = _keys_for(rows, rows)
-    itself = torch.full_like(rows[:, 0], -1, dtype=torch.long)
-    itself[keys] = torch.arange(len(keys), device=rows.device)
-    return _distances(rows, rows[keys], itself)[0]
-
-
-def _keys_for(queries: Tensor, keys: Tensor) -> Tensor:
-    """The numbers of the `keys` that a search can afford."""
-    count = max(min(_PRODUCTS // queries.numel(), _PAIRS // len(queries)), _FEWEST_KEYS)
-    numbers = torch.arange(len(keys), device=keys.device)
-    return numbers if len(keys) <= count else scrambled(numbers)[:count]
-
-
-def _distances(
-    queries: Tensor, keys: Tensor, skip: Tensor | None = None, *, both_ways: bool = False
-) -> tuple[Tensor, Tensor]:
-    """From each query to its nearest keys but `skip`; and on request from each key to the queries."""
-    if both_ways and len(queries) < len(keys):
-        return _distances(keys, queries, both_ways=True)[::-1]
-    count = max(min(_NEIGHBOURS, len(keys) - (skip is not None)), 1)
-    key_squares = torch.linalg.vector_norm(keys, dim=1).square()
-    forth = []
-    back = keys.new_empty(len(keys), 0)
-    step = CHUNK * _FEWEST_KEYS // len(keys) + 1
-    for start in range(0, len(queries), step):
-        rows = queries[start : start + step]
-        squares = torch.addmm(key_squares, rows, keys.mT, alpha=-2)
-        squares += torch.linalg.vector_norm(rows, dim=1, keepdim=True).square()
-        if skip is not None and len(keys) > 1:
-            own = skip[start : start + step, None]
-            squares.scatter_add_(
-                1, own.clamp_min(0), torch.where(own < 0, 0, torch.inf).to(squares)
-            )
-        forth.append(_smallest(squares, count))
-        if both_ways:
-            back = _smallest(torch.cat([back, _minima(squares, 0).mT], 1), _NEIGHBOURS)
-    return torch.cat(forth).relu().sqrt().mean(1), back.relu().sqrt().mean(1)
-
-
-def _smallest(squares: Tensor, count: int) -> Tensor:
-    minima = _minima(squares, 1)
-    return minima.topk(min(count, minima.shape[1]), largest=False, sorted=False).values
-
-
-def _minima(squares: Tensor, dim: int) -> Tensor:
-    """Of 64 interleaved sets along `dim`. The five smallest seldom share one, and this is quick."""
-    whole = squares.shape[dim] // 64 * 64
-    if not whole:
-        return squares
-    sets, rest = squares.tensor_split([whole], dim)
-    return torch.cat([sets.unflatten(dim, (-1, 64)).amin(dim), rest], dim)
-
-
-def _oddness(features: Tensor, is_own: Tensor) -> Tensor:
-    """The first of the `features`, (n, 3), or their regression for `is_own`; in its units of spread."""
+    features = torch.stack([torch.cat(parts) for parts in (across, within, along)], 1)
     features = features - features.mean(0)
     features = (features / features.std(0)).nan_to_num(0, 0, 0)
-    gram = features.mT @ features / len(features)
+    is_own = (torch.arange(len(features), device=features.device) < n).to(features.dtype)
     pulls = features.mT @ (is_own - is_own.mean()) / (len(features) * is_own.std())
-    weights = linalg.solve_positive(gram + 1e-3 * torch.eye(3).to(gram), pulls[:, None])[:, 0]
-    explained = weights @ pulls
-    if len(features) * (explained - pulls[0].relu().square()) > _EVIDENCE:
-        return features @ weights / explained.sqrt()
-    return features[:, 0]
+    gram = features.mT @ features / len(features) + 1e-3 * torch.eye(3).to(features)
+    weights = linalg.solve_positive(gram, pulls[:, None])[:, 0]
+    values = features[:, 0]
+    if len(features) * (weights @ pulls - pulls[0].relu().square()) > _EVIDENCE:
+        values = features @ weights / (weights @ pulls).sqrt()
+    return values[:n] - values[n:].median()

@@ -15,6 +15,7 @@ _MODE = 4  # So many near-equal rows of both sides are a mode of the distributio
 _MOST_REPEATS = 0.4  # of the rows. If more are near-duplicates, too many others may be missed,
 _PLAIN = 0.2  # unless they are at most this far apart, in distances between unrelated neighbours.
 _PROBES = 2048  # rows among which that is measured
+_THOROUGH = HELD_OUT._replace(neighbours=64)  # for a sample that small, which a few groups can fill
 
 
 def sources_of(samples: list[Samples]) -> list[Tensor]:
@@ -58,7 +59,8 @@ def _found_sources(samples: list[Samples]) -> list[Tensor]:
     points = torch.cat([sample.points for sample in samples])[kept]
     labels = [sample.labels for sample in samples if sample.labels is not None]
     cloud = Cloud(points[None], labels=torch.cat(labels)[None, kept] if labels else None)
-    groups = find_groups(cloud, HELD_OUT).cpu()
+    search = _THOROUGH if len(kept) <= _PROBES else HELD_OUT
+    groups = find_groups(cloud, search).cpu()
     counts, theirs = (group_sums(groups, part)[0] for part in (None, sides[None, kept]))
     leaders = kept[groups[0]]
     spans = (theirs > 0) & (theirs < counts)

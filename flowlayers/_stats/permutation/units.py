@@ -9,7 +9,7 @@ from torch import Tensor
 
 from flowlayers._base.subsets import scrambled
 
-_BINS = 128  # for the smaller side. More would add time, and next to no power.
+_BINS = 100  # for the smaller side. More would add time, and next to no power.
 _CANDIDATES = 3  # The larger side permutes at most so many times as many bins.
 _MOST_UNITS = 2048  # With very many classes, those beyond are left out.
 _CHUNK = 256  # permutations at a time

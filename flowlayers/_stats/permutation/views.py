@@ -14,6 +14,7 @@ from flowlayers._stats.landmarks import CHUNK, partition_of
 
 _CURVED = 32  # leading axes whose products are features
 _LOCAL = 64  # leading axes among which landmarks stand
+_SEARCHED = 128  # and along which scores look for neighbours
 _LANDMARKS = (16, 128)
 _NEIGHBOURS = 64  # that the wider kernel spans. The narrower spans half as many.
 _FALL = 1.25  # the log of a kernel's fall between an eighth of those neighbours and all of them
@@ -30,28 +31,32 @@ class Views:
     def __init__(self, pilot: Tensor, *, landmarks: bool) -> None:
         self._mean = pilot.mean(0)
         centred = pilot - self._mean
-        self.whiten, self._axes, self.dimension = _ridge_whitening(centred)
+        variances, self._axes = _principal(centred)
+        self._whiten = self._axes * (variances + variances.mean()).rsqrt()
+        self.variances = variances[:_SEARCHED]  # along the axes of `projected` rows
+        self.precisions = 1 / (self.variances + variances.mean())
         low, self._median, high = pilot.sort(0).values[[len(pilot) * i // 4 for i in (1, 2, 3)]]
         self._half_range = ((high - low) / 2).clamp_min(torch.finfo(pilot.dtype).eps)
         squashed = self._squashed(pilot)
-        self._whiten_squashed = _ridge_whitening(squashed - squashed.mean(0))[0]
-        self._radii = [part.norm(dim=1).sort().values for part in (centred, centred @ self.whiten)]
+        variances, axes = _principal(squashed - squashed.mean(0))
+        self._whiten_squashed = axes * (variances + variances.mean()).rsqrt()
+        self._radii = [part.norm(dim=1).sort().values for part in (centred, centred @ self._whiten)]
         self._partitions = []
         for count in _LANDMARKS if landmarks else ():
-            leading = centred @ self._axes
+            leading = centred @ self._axes[:, :_LOCAL]
             partition = partition_of(leading, count, softness=2.0, rounds=2)
             self._partitions.append((partition, partition.memberships(leading).mean(0)))
 
     def features(self, rows: Tensor) -> list[Tensor]:
         """Of each view, (n, ·)."""
         centred = rows - self._mean
-        white = centred @ self.whiten
+        white = centred @ self._whiten
         views = [centred, white, self._squashed(rows) @ self._whiten_squashed]
         for part, radii in zip((centred, white), self._radii, strict=True):
             views.append(torch.searchsorted(radii, part.norm(dim=1))[:, None] / len(radii))
         views.append((white[:, :_CURVED, None] * white[:, None, :_CURVED]).flatten(1))
         if self._partitions:
-            leading = centred @ self._axes
+            leading = centred @ self._axes[:, :_LOCAL]
             views += [part.memberships(leading) / mass.sqrt() for part, mass in self._partitions]
             finest, masses = self._partitions[-1]
             squares = square_distances(leading[None], finest.landmarks[None])[0]
@@ -70,8 +75,24 @@ class Views:
             span = slice(start, start + CHUNK)
             features = torch.cat(self.features(rows[span]), 1).mul_(weights[span, None])
             for total, (numbers, _) in zip(totals, targets, strict=True):
-                total.index_add_(0, numbers[span], features)
+                if len(total) == 1:  # Several times faster.
+                    total += features.sum(0)
+                else:
+                    total.index_add_(0, numbers[span], features)
         return totals
+
+    def projected(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Rows along the leading axes, and their whole squared lengths.
+
+        Distances from these take the rest of two rows to be orthogonal, as it nearly is.
+        """
+        axes = self._axes[:, :_SEARCHED]
+        parts = [
+            (part @ axes, part.square().sum(1))
+            for part in (c - self._mean for c in rows.split(CHUNK))
+        ]
+        points, squares = map(torch.cat, zip(*parts, strict=True))
+        return points, squares
 
     @property
     def widths(self) -> list[int]:
@@ -110,11 +131,9 @@ def kernels_of(rows: Tensor, labels: Tensor) -> Iterator[Tensor]:
         yield kernel
 
 
-def _ridge_whitening(centred: Tensor) -> tuple[Tensor, Tensor, float]:
-    """A matrix that whitens with a ridge, the leading axes, and the variance after whitening."""
+def _principal(centred: Tensor) -> tuple[Tensor, Tensor]:
+    """The variances along the principal axes, and those axes; one if all rows are equal."""
     variances, axes = principal_axes(centred / len(centred) ** 0.5)
-    if not len(variances):  # All rows are equal.
-        axes = centred.new_ones(centred.shape[1], 1)
-        return axes, axes, 0.0
-    padded = variances + variances.mean()
-    return axes * padded.rsqrt(), axes[:, :_LOCAL], float((variances / padded).sum())
+    if not len(variances):
+        return centred.new_ones(1), centred.new_ones(centred.shape[1], 1)
+    return variances, axes
