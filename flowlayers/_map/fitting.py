@@ -31,7 +31,7 @@ _APART = 0.1  # and of batches with next to nothing in common
 
 # Standard errors that a step must gain:
 _DOUBTFUL = 0.5  # after a map that may have undone everything
-_EXPECTED = -0.3  # between corresponding clusters, each of which has a shift of its own
+_EXPECTED = -1.0  # between corresponding clusters, each of which has a shift of its own
 
 
 class _Choice(NamedTuple):
@@ -105,7 +105,8 @@ def _with_clusters(even: Trials, offset: Tensor) -> _Choice:
         # The clusters are then found among the mapped rows, since their proportions differ by chance.
         again = even.under(_clusters(even, even.bounds(even.mapped(even.best(PLANS)).points)))
         return _Choice(again, again.best(PLANS), _DOUBTFUL)
-    if weighted.balance.overlap() < _APART:
+    # The more rows the weights set aside, the more of the difference they must explain.
+    if weighted.balance.overlap() < min(max(by_weights / whole, _APART), _UNEXPLAINED):
         forced = by_map > 2 * _EXPLAINED * whole
         return _Choice(
             even, even.best(PLANS), _DOUBTFUL, weighted.balance.matched if forced else None
