@@ -14,6 +14,8 @@ from torch.utils.data import DataLoader
 import flowlayers as fl
 from flowlayers import metrics, plots
 
+FALSE_ALARMS = 0.05  # the chance of any in the whole week, if nothing drifts
+WEEK = {"Monday": 0, "Tuesday": 0, "Wednesday": 0.03, "Thursday": 0.1, "Friday": 0.25}
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 GOODS = "kettle, lamp, jacket, backpack, keyboard, blender, tent, mirror, sofa, drill, helmet, rug"
 OPENINGS = "Hello., Good morning., Quick question:, Sorry to bother you., Hi there!, Urgent:"
@@ -50,7 +52,7 @@ class Monitor(pl.LightningModule):
         super().__init__()
         self.tokenizer, self.model = tokenizer, model.eval().requires_grad_(False)
         self.reference = self(reference)
-        self.test = metrics.TwoSampleTest(self.reference)
+        self.test = metrics.TwoSampleTest(self.reference, permutations=999)
 
     def forward(self, texts):
         tokens = self.tokenizer(list(texts), padding=True, return_tensors="pt").to(self.device)
@@ -62,7 +64,7 @@ class Monitor(pl.LightningModule):
 
     def on_validation_epoch_end(self):
         self.result = self.test.compute()
-        self.log("p_value", self.result["p_value"])
+        self.log_dict({name: self.result[name] for name in ("p_value", "effect_size")})
         self.test.reset()
 
 
@@ -75,12 +77,15 @@ def main():
 
     rows = 60 if options.quick else 400
     monitor = Monitor(*encoder(options.quick), list(messages(rows, 0)))
-    trainer = pl.Trainer(devices=1, logger=False, enable_progress_bar=False, inference_mode=False)
-    for day, share in (("Monday", 0), ("Tuesday", 0.1)):
+    logger = pl.loggers.CSVLogger(options.output, "embedding_drift")
+    trainer = pl.Trainer(devices=1, logger=logger, enable_progress_bar=False, inference_mode=False)
+    level = FALSE_ALARMS / len(WEEK)  # The smallest p-value, 1 / 1000, must be below it.
+    for day, share in WEEK.items():
         texts = list(messages(rows, share))
-        trainer.validate(monitor, DataLoader(texts, 64), verbose=False)
-        print(f"{day}: p = {monitor.result['p_value']:.3f}")
-    print("Tuesday's texts that the reference lacks most:")
+        (logs,) = trainer.validate(monitor, DataLoader(texts, 64), verbose=False)
+        alarm = ", alarm" if logs["p_value"] <= level else ""
+        print(f"{day}: p = {logs['p_value']:.3f}, effect size {logs['effect_size']:.4f}{alarm}")
+    print("Friday's texts that the reference lacks most:")
     for row in monitor.result["particle_scores"].argsort()[:5]:
         print("  ", texts[row])
 

@@ -120,10 +120,10 @@ def sample_quality(
 
         - `particle_accuracy` and `target_accuracy`: how often a row's nearest neighbour in its
           class is on its own side, 0.5 at best. The first rises when the particles clump or
-          stray, and the second when they miss a region. Both fall when they sit on the target's rows.
+          stray, and the second when they miss a region. Both fall when they copy its rows.
         - `spread`: the particles' standard deviation within classes over the target's, 1 at best.
-        - `copies`: the proportion of particles that are three times nearer to one training row than to
-          any other.
+        - `copies`: the proportion of particles that are three times nearer to one training row
+          than to any other.
         - `copies_by_chance`: that proportion among the target's rows, which is about 3⁻ᵈ.
 
     Example:

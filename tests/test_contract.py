@@ -50,7 +50,7 @@ class Storage:
         points = self.table(rows, codes)
         if self.weight is None:
             return points
-        padded = torch.cat([points[:3] * torch.nan, points])
+        padded = torch.cat([points[:3].detach() * torch.nan, points])
         return fl.Samples(padded, weights=self.weight * padded[:, 0].isfinite())
 
 

@@ -98,12 +98,12 @@ def test_degenerate_particles_under_a_density(kind, start):
     assert fl.flow(start, standard_log_density, kind(), steps=5).isfinite().all()
 
 
-def test_a_collapsed_start_spreads_or_says_why_not():
+def test_a_collapsed_start_spreads():
     target = torch.randn(200, 2) + 3
     assert relative(fl.flow(torch.zeros(200, 2), target).std(0), target.std(0)) < 0.1
     assert relative(fl.flow(torch.zeros(200, 2), standard_log_density).std(0), torch.ones(2)) < 0.15
-    with pytest.warns(UserWarning, match="cannot spread"):
-        fl.flow(torch.zeros(20, 2), target, fl.LocalLinear(bandwidth=1.0), steps=1)
+    by_the_paper = fl.flow(torch.zeros(200, 2), target, fl.LocalLinear(bandwidth=1.0))
+    assert relative(by_the_paper.std(0), target.std(0)) < 0.25
 
 
 @pytest.mark.parametrize("kind", SAMPLE_ESTIMATORS)

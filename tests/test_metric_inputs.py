@@ -48,14 +48,13 @@ def test_the_divergence_does_not_depend_on_the_columns_units():
     assert float(f_divergence((x + 5) * units, (y + 5) * units)) == pytest.approx(plain, rel=1e-2)
 
 
-def test_cross_validation_follows_one_unit_and_warns_of_several():
+def test_cross_validation_follows_the_units_of_the_columns():
     x, y = torch.randn(2, 200, 2) + torch.tensor([[[0.0, 0]], [[1, 0]]])
     chosen = [fl.LocalLinear().estimate(x * unit, y * unit).bandwidth / unit for unit in (1, 100)]
     torch.testing.assert_close(*chosen)
     units = torch.tensor([1.0, 100])
-    fl.LocalLinear()(x * units.flip(0), y * units.flip(0))
-    with pytest.warns(UserWarning, match="narrower than another"):
-        fl.LocalLinear()(x * units, y * units)
+    velocity = fl.LocalLinear()(x * units, y * units) * units
+    assert (velocity.mean(0) - torch.tensor([1.0, 0])).abs().max() < 0.3
 
 
 @pytest.mark.parametrize("bound", ["variational", "donsker_varadhan"])
@@ -89,17 +88,15 @@ def test_the_unbiased_energy_distance_is_near_zero_with_a_hundred_classes():
     labels = torch.arange(1001) % 100
     labels[-1] = 100  # one row, which has no pair
     x, y = (fl.Samples(rows, labels=labels) for rows in torch.randn(2, 1001, 2))
-    assert energy_distance(x, y) > 0.3 and abs(energy_distance(x, y, unbiased=True)) < 0.05
-    with pytest.raises(ValueError, match="two different rows"):
-        energy_distance(torch.randn(1, 2), torch.randn(9, 2), unbiased=True)
+    assert energy_distance(x, y, unbiased=False) > 0.3 and abs(energy_distance(x, y)) < 0.05
 
 
 @pytest.mark.parametrize("soft", [False, True])
 @pytest.mark.parametrize("function", [f_divergence, energy_distance, sample_quality])
-def test_a_class_that_only_the_target_has_gives_a_warning(function, soft):
+def test_a_class_that_only_the_target_has_is_refused(function, soft):
     labels = torch.arange(30) % 3
     x = fl.Samples(torch.randn(30, 2), labels=torch.eye(3)[labels % 2] if soft else labels % 2)
-    with pytest.warns(UserWarning, match=r"Only the target has the label\(s\) \[2\]"):
+    with pytest.raises(ValueError, match=r"Only the target has the label\(s\) \[2\]"):
         function(x, fl.Samples(torch.randn(30, 2), labels=labels))
     function(x, fl.Samples(torch.randn(30, 2), weights=(labels < 2).float(), labels=labels))
 
@@ -111,5 +108,5 @@ def test_a_batch_may_lack_a_class_but_an_epoch_may_not():
         warnings.simplefilter("error")
         metric(*batch)
         fl.FlowLoss()(*batch)
-    with pytest.warns(UserWarning, match="Only the target"):
+    with pytest.raises(ValueError, match="Only the target"):
         metric.compute()

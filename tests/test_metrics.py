@@ -48,7 +48,7 @@ def test_held_out_rows_keep_a_small_bandwidth_from_finding_a_difference():
 def test_energy_distance_matches_scipy(device):
     x, y, weights = torch.randn(90), torch.rand(70), torch.rand(90)
     ours = energy_distance(
-        fl.Samples(x[:, None], weights=weights).to(device), y[:, None].to(device)
+        fl.Samples(x[:, None], weights=weights).to(device), y[:, None].to(device), unbiased=False
     )
     assert relative(ours, stats.energy_distance(x, y, weights) ** 2) < 1e-5
 
@@ -77,7 +77,7 @@ def test_storage_is_bounded_and_uniform_over_the_stream():
     stream = torch.linspace(0, 1, 10_000)[:, None]
     for batch in stream.split(100):
         metric(batch, torch.rand(100, 1))
-    assert sum(t.numel() for t in metric.metric_state["particles_rows"]) <= 800
+    assert max(len(t) for t in metric.metric_state["particles_rows"]) == 400
     assert metric.compute() < 0.01
 
 

@@ -23,7 +23,8 @@ def test_accuracy_is_the_mean_over_all_draws_of_equally_many_neighbours(device):
         return sum(wins) / len(wins)
 
     x, y = torch.randn(4, 3), torch.randn(7, 3) + 0.5
-    expected = [brute_force(x, y), brute_force(y, x)]
+    scale = y.std(0, correction=0)
+    expected = [brute_force(x / scale, y / scale), brute_force(y / scale, x / scale)]
     assert accuracies(x.to(device), y.to(device)) == pytest.approx(expected, abs=1e-5)
 
 

@@ -71,7 +71,11 @@ def test_a_later_checkpoint_resumes(version):
     resumed = run(ckpt_path=FIXTURES / f"checkpoint_v{version}.ckpt")
     for ours, unbroken in zip(resumed, run(), strict=True):
         assert ours.steps == 4
-        torch.testing.assert_close(ours.points, unbroken.points, atol=2e-2, rtol=0)
+        # Its first two steps were an earlier release's, which scaled the columns in another way.
+        torch.testing.assert_close(ours.points, unbroken.points, atol=5e-2, rtol=0)
+    path = FIXTURES / f"checkpoint_v{version}.ckpt"
+    stored = torch.load(path, weights_only=True)["state_dict"]["particles._extra_state"]
+    assert torch.equal(Holder.load_from_checkpoint(path).particles.points, stored["points"])
 
 
 def test_version_2_flows_go_on_from_their_particles_and_their_progress(later):

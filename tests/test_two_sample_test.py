@@ -56,17 +56,67 @@ def test_padding_units_and_the_global_generator_play_no_part():
     assert two_sample_test(0 * x, 0 * y)["p_value"] == 1
 
 
+def autoregressive(n, d, memory):
+    rows = torch.randn(n + 100, d)
+    for step in range(1, len(rows)):
+        rows[step] += memory * rows[step - 1]
+    return rows[100:]
+
+
+def with_repeats(n, d):
+    rows = torch.randn(n, d)
+    rows = torch.cat([rows, rows[: int(0.3 * n)] + 0.01 * torch.randn(int(0.3 * n), d)])
+    return rows[torch.randperm(len(rows))]
+
+
+def in_groups(first_id, count=25, size=4):
+    rows = torch.randn(count, 1, 6) + 0.7 * torch.randn(count, size, 6)
+    return fl.Samples(rows.flatten(0, 1), groups=first_id + torch.arange(count * size) // size)
+
+
 @pytest.mark.parametrize(
-    ("make", "message"),
-    [
-        (lambda x, y: (x.repeat(2, 1), y.repeat(2, 1) + 0.01 * torch.randn(200, 8)), "own side"),
-        (lambda x, y: (x, x + 0.01 * y), "other side"),
-        (lambda x, y: (x.cumsum(0), y.cumsum(0)), "not exchangeable"),
-    ],
+    "draw",
+    [lambda _: autoregressive(400, 4, 0.8), lambda _: with_repeats(100, 8), in_groups],
+    ids=["a time series", "repeats", "groups"],
 )
-def test_rows_that_are_not_exchangeable_get_a_warning(make, message):
-    with pytest.warns(fl.FlowWarning, match=message):
-        two_sample_test(*make(*torch.randn(2, 100, 8)))
+def test_dependent_rows_raise_few_false_alarms(draw):
+    alarms = sum(two_sample_test(draw(0), draw(1000), 99)["p_value"] <= 0.05 for _ in range(40))
+    assert alarms <= 6
+
+
+def test_pairs_show_a_shift_that_independent_rows_would_hide():
+    rows, ids = torch.randn(60, 4), torch.arange(60)
+    after = rows + 0.1 + 0.1 * torch.randn(60, 4)
+    paired = two_sample_test(fl.Samples(rows, groups=ids), fl.Samples(after, groups=ids))
+    assert paired["p_value"] <= 0.01
+
+
+def test_rows_that_are_sorted_by_class_keep_their_power():
+    centres = 3 * torch.randn(4, 8).repeat_interleave(75, 0)
+    x, y = centres + torch.randn(2, 300, 8)
+    assert two_sample_test(x + 0.5, y)["p_value"] <= 0.01
+
+
+def test_random_walks_are_refused():
+    with pytest.raises(ValueError, match="groups=ids"):
+        two_sample_test(*torch.randn(2, 100, 8).cumsum(1))
+
+
+def test_the_effect_size_follows_the_difference_and_not_the_rows():
+    def effect(n, shift):
+        return float(two_sample_test(torch.randn(n, 4) + shift, torch.randn(n, 4))["effect_size"])
+
+    assert effect(5000, 0.5) == pytest.approx(effect(500, 0.5), rel=0.3)
+    assert abs(effect(5000, 0)) < 0.002 < effect(500, 0.5) < effect(500, 2) < 1
+
+
+def test_a_large_reference_scores_each_row_of_each_window():
+    monitor = TwoSampleTest(torch.randn(6000, 12))
+    window = torch.randn(300, 12)
+    assert monitor(window)["p_value"] > 0.05
+    window[-30:, :4] += 3
+    result = monitor(window)
+    assert result["p_value"] <= 0.01 and result["particle_scores"].argsort()[:25].min() >= 270
 
 
 def test_a_label_of_one_side_is_named_and_scores_nothing():
@@ -99,3 +149,11 @@ def test_the_metric_is_the_function_on_all_batches():
     assert fixed.state_dict() == {}
     with pytest.raises(ValueError, match="needs one target"):
         fixed.update(x, y)
+
+
+def test_a_batch_that_is_too_small_to_test_loses_no_earlier_row():
+    metric, (x, y) = TwoSampleTest(), torch.randn(2, 42, 3)
+    metric(x[:40], y[:40])
+    with pytest.raises(ValueError, match="Too few rows"):
+        metric(x[40:], y[40:])
+    assert_close(metric.compute(), two_sample_test(x, y))

@@ -268,4 +268,6 @@ def _masked(problem: Problem, whole: Tensor) -> ClassBatch:
         mass = class_sums(weights, cloud.labels, cloud.labels)
         sides.append(cloud._replace(weights=(weights / mass.clamp_min(1e-30))[..., 0]))
         present = present & (class_sums(weights, cloud.labels, queries.labels)[..., 0] > 0)
-    return ClassBatch(Problem(*sides, queries), whole, membership=present.to(whole.dtype))
+    return ClassBatch(
+        Problem(sides[0], sides[1], queries), whole, membership=present.to(whole.dtype)
+    )

@@ -174,7 +174,11 @@ class FittedModule(VersionedModule):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         self._current_fit()
         other = memo[id(self)] = object.__new__(type(self))
-        own = vars(self) | {"_warned": set(), "_original": None, "_original_fit": None}
+        own: dict[str, Any] = vars(self) | {
+            "_warned": set(),
+            "_original": None,
+            "_original_fit": None,
+        }
         own.pop("_compiled_call_impl", None)  # It is bound to this module.
         with torch.inference_mode(False):
             vars(other).update(copy.deepcopy(own, memo))

@@ -320,8 +320,9 @@ def require_valid(**samples: Any) -> None:
         if sample.context is not None:
             context = _without_padding(sample.context, sample.weights)
             require_finite(f"The context of {name}", context)
-        soft = sample.labels is not None and sample.labels.is_floating_point()
-        if soft and not all_finite(_probabilities(sample.labels, sample.weights)):
+        labels = sample.labels
+        soft = labels is not None and labels.is_floating_point()
+        if labels is not None and soft and not all_finite(_probabilities(labels, sample.weights)):
             raise ValueError(
                 f"The labels of {name} must be class probabilities, but a row is negative, NaN or "
                 "all zero. If they are logits, pass labels.softmax(-1); if continuous conditions, "

@@ -63,7 +63,7 @@ def pool_of(problem: Problem, most_rows: int | None) -> Pool:
 
     With `most_rows` of each side of each class, duplicates are found and the folds are cut.
     """
-    parts = []
+    parts: list[tuple[Tensor, ...]] = []
     unused = 0  # the first id that no group has
     for batch in split_classes(problem):
         ours, theirs = batch.problem[:2]

@@ -199,7 +199,7 @@ class DensityRatioPreservingMap(FittedModule):
     def _status(self) -> int:
         """How many directions were found for the present weight, or why that is not known."""
         if readable(self.weight):
-            parts = self._parts if self.is_fitted else {"found": _UNFITTED}
+            parts: dict[str, Any] = self._parts if self.is_fitted else {"found": _UNFITTED}
             weight = _whole(self.weight.detach()).float()
             judged = parts["judged"] if "judged" in parts else _random_basis(weight)
             same = torch.allclose(weight, judged.float(), rtol=2**-8, atol=1e-6)  # also if halved

@@ -24,9 +24,9 @@ def candidate_bases(pool: Pool, variances: Tensor, columns: Tensor, size: int) -
     """Orthonormal bases (FOLDS, r, size) for whitened rows, the simplest explanation first.
 
     The first starts with the direction of a logistic regression. Three hold the leading
-    eigenvectors of the difference in moments up to order 2, 3 and 4. One starts with the direction that
-    `_pursued` finds from the `columns`, (r, d). The others keep the first direction of one of
-    those three, and search again around it.
+    eigenvectors of the difference in moments up to order 2, 3 and 4. One starts with the
+    direction that `_pursued` finds from the `columns`, (r, d). The others keep the first direction
+    of one of those three, and search again around it.
     """
     width, known = pool.points.shape[1], pool.known()
     # Rows longer than √r are pulled back to that length, or heavy tails decide the high moments.
@@ -100,8 +100,8 @@ def _high_products(rows: Tensor, masses: Tensor, folds: Tensor) -> Tensor:
 def _pursued(pool: Pool, known: Tensor, columns: Tensor) -> Tensor:
     """The direction along which a wave tells the samples apart best, (FOLDS, r).
 
-    Modes need not change any low moment. Gradient ascents start from random directions, and from the
-    columns that do best.
+    Modes need not change any low moment. Gradient ascents start from random directions, and from
+    the columns that do best.
     """
     rows, masses = pool.points, known[..., None]
 

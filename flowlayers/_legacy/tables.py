@@ -35,6 +35,6 @@ def upgraded_adapter(stored: dict[str, Any]) -> dict[str, Any]:
     return {"_fences": (zeros, zeros, zeros + torch.inf)} | stored
 
 
-def upgraded_corrector(state: dict[str, Any]) -> dict[str, Any]:
+def upgraded_corrector(stored: dict[str, Any]) -> dict[str, Any]:
     """Format 2 had no `keep_shares`, and format 3 no `passthrough`."""
-    return {"keep_shares": True, "passthrough": None, "_passed": []} | state
+    return {"keep_shares": True, "passthrough": None, "_passed": []} | stored

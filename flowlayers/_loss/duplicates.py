@@ -79,7 +79,9 @@ def first_duplicates(generated: Cloud, target: Cloud, conditions: int) -> _First
 
     m = target.points.shape[1]
     pooled = [
-        torch.cat(parts, 1) for parts in zip(theirs, ours, strict=True) if parts[0] is not None
+        torch.cat([a, b], 1)
+        for a, b in zip(theirs, ours, strict=True)
+        if a is not None and b is not None
     ]
     first = first_copies(Cloud(*pooled))[:, m:] - m
     first = _without_collapses(first.where(first >= 0, itself), ours)

@@ -135,8 +135,8 @@ def with_even_contexts(generated: Cloud, target: Cloud, conditions: int) -> tupl
     paired = (present * is_drawn * shared * (draws > 1)).sum(1, keepdim=True) > 0.5
     if generated.groups is None:
         generated = generated._replace(groups=row_numbers(first).where(paired, first)[:, m:])
-    kept = shared | ~paired
-    ratios = torch.where(shared, theirs / ours, 1)
+    kept = (shared | ~paired).to(present.dtype)
+    ratios = (theirs / ours).where(shared, 1)
     if target.weights is None:
         return generated.reweighed(kept[:, m:]), target.reweighed((kept / ratios)[:, :m])
     return generated.reweighed((kept * ratios)[:, m:]), target.reweighed(kept[:, :m])

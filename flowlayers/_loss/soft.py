@@ -29,7 +29,7 @@ def soft_field(generated: Cloud, target: Cloud, with_field: bool) -> Result:
         Cloud(side.points - centre, side.masses(), _probabilities(side, classes))
         for side in (generated, target)
     )
-    have, want = (_members(side).labels.sum(1, keepdim=True) for side in (ours, theirs))
+    have, want = (class_weights(_members(side)).sum(1, keepdim=True) for side in (ours, theirs))
     shares = have * (want > 0)
     value = _value(ours, picked(theirs, _shuffled(theirs)[:, :VALUE_ROWS]), shares)
     if not with_field:
@@ -92,17 +92,20 @@ def _attracted(generated: Cloud, target: Cloud) -> Tensor:
     theirs = _members_by_runs(theirs, run)
     others = _members_by_runs(halves, run).map(lambda part: part.roll(len(order), 0))
     assert halves.labels is not None
-    met = (rows.labels.sum(1) * theirs.labels.sum(1) * others.labels.sum(1) > 0.5)[:, None]
+    met = (
+        class_weights(rows).sum(1) * class_weights(theirs).sum(1) * class_weights(others).sum(1)
+        > 0.5
+    )[:, None]
     memberships = halves.labels * met
 
     # Two moments of each side in each class give the typical distance, and the gap of the means.
     near = [
-        drawn_in(m.points, nearness(m.points, m.labels.sum(-1)), _REACH)
+        drawn_in(m.points, nearness(m.points, class_weights(m).sum(-1)), _REACH)
         for m in (rows, theirs, others)
     ]
-    means = [m.labels.mT @ z for m, z in zip((rows, theirs, others), near, strict=True)]
+    means = [class_weights(m).mT @ z for m, z in zip((rows, theirs, others), near, strict=True)]
     squares = [
-        (m.labels * z.square().sum(-1, keepdim=True)).sum(1)
+        (class_weights(m) * z.square().sum(-1, keepdim=True)).sum(1)
         for m, z in zip((rows, theirs, others), near, strict=True)
     ]
     apart = squares[0] + (squares[1] + squares[2]) / 2 - (means[0] * (means[1] + means[2])).sum(-1)
@@ -110,8 +113,10 @@ def _attracted(generated: Cloud, target: Cloud) -> Tensor:
     length = ((shares * apart).sum(1) / shares.sum(1).clamp_min(1e-30)).clamp_min(0).sqrt()
     length = length.where(length > 0, 1)[:, None, None]
 
-    sides = [Cloud(side.points / length, labels=side.labels * met) for side in (theirs, others)]
-    passes = SoftAttraction(sides, Cloud(rows.points / length, labels=rows.labels))
+    sides = [
+        Cloud(side.points / length, labels=class_weights(side) * met) for side in (theirs, others)
+    ]
+    passes = SoftAttraction(sides, Cloud(rows.points / length, labels=class_weights(rows)))
     mass, concentration = passes.shares()
     share = mass.new_full(
         (len(mass), 1), target.points.shape[1] / (target.points.shape[1] + order.shape[1])
@@ -127,11 +132,15 @@ def _attracted(generated: Cloud, target: Cloud) -> Tensor:
 def _value(generated: Cloud, target: Cloud, shares: Tensor) -> Tensor:
     """The unbiased energy distance, as a mean over the classes that have pairs on both sides."""
     ours, theirs = _members(generated, True), _members(target, True)
-    across = (ours.labels * class_distances(ours.points, theirs)).sum(1)
-    rests = [side.labels.sum(1) - side.labels.square().sum(1) for side in (ours, theirs)]
-    within = sum(
-        (side.labels * class_distances(side.points, side)).sum(1) / rest.clamp_min(1e-3)
-        for side, rest in zip((ours, theirs), rests, strict=True)
-    )
+    across = (class_weights(ours) * class_distances(ours.points, theirs)).sum(1)
+    rests = [
+        class_weights(side).sum(1) - class_weights(side).square().sum(1) for side in (ours, theirs)
+    ]
+    within = torch.stack(
+        [
+            (class_weights(side) * class_distances(side.points, side)).sum(1) / rest.clamp_min(1e-3)
+            for side, rest in zip((ours, theirs), rests, strict=True)
+        ]
+    ).sum(0)
     counted = shares[:, 0] * (rests[0].minimum(rests[1]) > 0.05)
     return (counted * (2 * across - within)).sum(1) / counted.sum(1).clamp_min(1e-30)

@@ -21,14 +21,15 @@ from flowlayers._stats.scales import column_scales
 _CELL_ROWS = 30  # for each landmark. The means of fewer would be mostly noise.
 _MOST_LANDMARKS = 100
 _BANDWIDTH = 0.12  # of the rows' radius,
-_NARROWEST = 0.5  # but at least this. Finer weights would absorb a distortion in few columns.
-_ROUNDS = 5  # With more, shifts leak between clusters that overlap.
+_NARROWEST = 0.75  # but at least this. Finer weights would absorb a distortion in few columns.
+_ROUNDS = 3  # With more, shifts leak between clusters that overlap.
 _DIVERSITY = 0.5  # how strongly a landmark that one batch crowds draws in the other
 _SPARSE = 0.2  # of its even count. A batch with fewer rows at a landmark moves less than halfway.
 _RARE = 0.03  # A cluster that is so much rarer in the other batch has hardly a counterpart.
 _QUARTER = 0.637  # standard deviations: the shortest range that holds a quarter of a Gaussian
 _TIED = 0.1  # of a column's entries. With more that repeat, its densest mode is a point mass.
 _HALVINGS = 24  # of the offset's squared length, among which τ² is chosen
+_WIDE = 8  # axes. Among so many, the median one's variance is noise, and parts no clusters.
 _PILOT = 1024  # rows that show a column's modes
 
 
@@ -164,6 +165,8 @@ def _start(ours: Tensor, theirs: Tensor, offset: Tensor) -> list[Tensor]:
     variances, axes = principal_axes(pooled)
     if not len(variances):
         return [ours, theirs]
+    if len(variances) >= _WIDE:
+        variances = (variances - variances.sort().values[len(variances) // 2]).clamp_min(0)
     along = offset @ axes
     choices = along.square().sum() * 0.5 ** torch.arange(_HALVINGS, device=axes.device)
     totals = variances + choices[:, None]

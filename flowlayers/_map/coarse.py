@@ -113,5 +113,5 @@ class Fitter:
 def _weight_of_modes(cloud: Cloud) -> Tensor:
     """(d,): the weight on each column's median or on its least value, whichever is more."""
     rows = cloud.points[-1]
-    values = torch.stack([rows.median(0).values, rows.amin(0)])[:, None]
+    values = torch.stack([rows.sort(0).values[len(rows) // 2], rows.amin(0)])[:, None]
     return (cloud.masses()[-1] @ (rows == values).to(rows)).amax(0)

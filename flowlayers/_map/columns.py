@@ -80,6 +80,10 @@ def columns_of(source: Cloud, target: Cloud) -> tuple[Columns, Cloud, Cloud]:
     lowest = torch.stack([batch.points.amin(1, keepdim=True) for batch in batches])
     highest = torch.stack([batch.points.amax(1, keepdim=True) for batch in batches])
     skewed, knee = logarithms(*batches)
+    zeros = torch.stack([batch.average((batch.points == 0).to(knee.dtype)) for batch in batches])
+    like_zeros = (zeros[0] - zeros[1]).abs() < _LIKE_ZEROS
+    # A shift of logarithms is a factor, which a batch of hardly anything but zeros cannot show.
+    skewed = skewed & (like_zeros | (zeros.amax(0) < 1 - _LIKE_ZEROS))
     knee = knee.where((lowest == 0).any(0), _FAINT * knee)  # With no zero it is a true logarithm.
     logged = [
         batch._replace(points=Logarithms(skewed, knee).take(batch.points)) for batch in batches
@@ -94,15 +98,15 @@ def columns_of(source: Cloud, target: Cloud) -> tuple[Columns, Cloud, Cloud]:
 
     # A bound counts only if the target comes near it.
     spread = batches[1].variance().sqrt()
-    bounded = (lowest >= 0).all(0) & (lowest[1] <= spread) & measured
-    fractions = bounded & (highest <= 1).all(0) & (1 - highest[1] <= spread)
+    never_negative = (lowest >= 0).all(0) & measured
+    bounded = never_negative & (lowest[1] <= spread)
+    fractions = never_negative & (highest <= 1).all(0) & (1 - highest[1] <= spread)
     least = _FAINT * torch.where(skewed, knee, unit)
-    zeros = [batch.average((batch.points == 0).to(unit.dtype)) for batch in batches]
-    pinned = bounded & (lowest == 0).all(0) & ((zeros[0] - zeros[1]).abs() < _LIKE_ZEROS)
+    pinned = bounded & (lowest == 0).all(0) & like_zeros
     ramp = batches[0].points.where(batches[0].points > 0, torch.inf).amin(1, keepdim=True)
     columns = Columns(
         median,
-        limit,
+        limit.where(ours.varies, torch.inf),
         skewed,
         knee,
         ours.centre,

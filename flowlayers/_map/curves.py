@@ -102,7 +102,7 @@ def bends(ours: Tensor, theirs: Tensor, proportions: Tensor) -> Curves:
 
 
 def _extended(points: Tensor, inner: Tensor) -> Tensor:
-    """With one more at each end, in line with the end and the point `inner`, (batch, 1, d), from it."""
+    """With one more at each end, in line with it and the `inner`-th from it, (batch, 1, d)."""
     before = 2 * points[:, :1] - points.gather(1, inner)
     after = 2 * points[:, -1:] - points.gather(1, points.shape[1] - 1 - inner)
     return torch.cat([before, points, after], 1)

@@ -1,4 +1,4 @@
-"""The fit of a map: settle which clusters correspond, and keep each stage that helps held-out rows."""
+"""The fit of a map: match the clusters, and keep each stage that helps held-out rows."""
 
 from typing import Any, NamedTuple
 
@@ -55,7 +55,7 @@ def fitted_parts(
     trials = Trials(batches, view, bounds, [Split.of(batch) for batch in batches], balance)
     offset = (columns.source_centre - columns.target_centre) / columns.unit
     offset = offset.clamp(-_FARTHEST, _FARTHEST).float()
-    if not trials.judge(trials.source.points + offset).is_clear():
+    if not (trials.scales_differ or trials.judge(trials.source.points + offset).is_clear()):
         return _parts(columns, view, batches[0], balance.matched, None)
 
     if keep_shares and source.labels is None and trials.score(SHIFT).is_clear():
@@ -94,15 +94,15 @@ def _with_clusters(even: Trials, offset: Tensor) -> _Choice:
     """Do the batches differ in their clusters' proportions, or is one a distortion of the other?
 
     A bold map can force any distribution onto any other, and so turn rows into another cluster. The
-    proportions therefore get the benefit of the doubt, and free curves, which can mimic them, no say.
+    proportions get the benefit of the doubt, and free curves, which can mimic them, get no say.
     """
     weighted = even.under(_clusters(even, even.source.points, offset))
     whole = even.score(SHIFT).value
     by_weights = weighted.left_by(MILD)
     plans = PLANS if weighted.balance.overlap() > _ALMOST_EVEN else SMOOTH
     by_map = even.left_by(plans)
-    if by_map < min(_EXPLAINED * whole, by_weights / 2):
-        # The clusters are then found among the mapped rows, since their proportions differ by chance.
+    if even.left_by(MILD) < _EXPLAINED * whole or by_map < min(_EXPLAINED * whole, by_weights / 2):
+        # Find the clusters among the mapped rows, since their proportions differ by chance.
         again = even.under(_clusters(even, even.bounds(even.mapped(even.best(PLANS)).points)))
         return _Choice(again, again.best(PLANS), _DOUBTFUL)
     # The more rows the weights set aside, the more of the difference they must explain.
@@ -113,6 +113,9 @@ def _with_clusters(even: Trials, offset: Tensor) -> _Choice:
         )
     if by_weights > max(_UNEXPLAINED * whole, by_map) and 2 * by_map < 3 * weighted.left_by(SMOOTH):
         return _Choice(even, even.best(PLANS), _DOUBTFUL)
+    if weighted.best(MILD).scales:  # Other scales have blurred the clusters, so find them again.
+        weighted = even.under(_clusters(even, even.bounds(weighted.mapped(MILD[1]).points)))
+        by_weights = weighted.left_by(MILD)
     bends = weighted.left_by(SMOOTH) < _WORTH_BENDING * by_weights
     return _Choice(weighted, weighted.best(SMOOTH if bends else MILD), _EXPECTED)
 
@@ -126,12 +129,13 @@ def _clusters(trials: Trials, rows: Tensor, offset: Tensor | None = None) -> Bal
 
 
 def _taken_in(source: Cloud, target: Cloud) -> tuple[Columns, list[Cloud], Tensor]:
-    """Both batches centred, in standard units and float32, and without duplicates; and their view."""
+    """The columns; both batches in standard units and float32, without duplicates; their view."""
     columns, *given = columns_of(present_rows(source), present_rows(target))
     batches = []
     for batch, centre in zip(given, (columns.source_centre, columns.target_centre), strict=True):
         batch = batch._replace(
-            points=columns.standardise(batch.points, centre), weights=batch.masses()
+            points=columns.standardise(batch.points, centre) * columns.measured,
+            weights=batch.masses(),
         )
         batches.append(batch.map(lambda part: part.float() if part.is_floating_point() else part))
     view = view_of(*batches) * columns.measured

@@ -64,8 +64,8 @@ def integrate(
         reference is None or (not isinstance(reference, Tensor) and reference in named)
     ):
         raise ValueError(
-            f"integrate needs at least one batch, and reference must be None or one of {list(named)}. "
-            "To map onto other rows, add them as a batch."
+            f"integrate needs at least one batch, and reference must be None or one of "
+            f"{list(named)}. To map onto other rows, add them as a batch."
         )
     samples = {key: as_samples(f"Batch {key!r}", batch) for key, batch in named.items()}
     device = next(iter(samples.values())).points.device

@@ -107,7 +107,7 @@ class Judge:
         return Score(terms.sum(-1).flatten(), weights.flatten(), self._groups)
 
     def _terms(self, source: Cloud, target: Cloud) -> Tensor:
-        """(FOLDS, n + m, 4): each row's likeness to the rest of its side, less to the other side."""
+        """(FOLDS, n + m, 4): each row's likeness to the rest of its side, less to the other."""
         rows = torch.cat([source.points, target.points], 1)
         weights = torch.cat([source.masses(), target.masses()], 1)[..., None]
         ours = (torch.arange(rows.shape[1], device=rows.device) < source.points.shape[1])[:, None]

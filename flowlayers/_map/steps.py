@@ -12,6 +12,7 @@ from torch import Tensor
 
 from flowlayers._base.progress import steps_of
 from flowlayers._base.samples import Cloud
+from flowlayers._map.columns import Bounds
 from flowlayers._map.judge import Score
 from flowlayers._stats.landmarks import FEWEST_ROWS, Partition, partition_of
 
@@ -34,7 +35,7 @@ class Step(NamedTuple):
 class Space(NamedTuple):
     """Where the landmarks stand, for rows (..., d) in standard units."""
 
-    bounds: Callable[[Tensor], Tensor]  # what the columns' bounds make of the mapped source
+    bounds: Bounds  # what the columns' bounds make of the mapped source
     features: Callable[[Tensor], Tensor]
     pull_back: Callable[[Tensor, Tensor], Tensor] | None  # of a change of a feature map's features
 
@@ -60,7 +61,7 @@ def helpful_steps(
         c.masses() / c.masses().square().sum(1, True) for c in (source, target)
     )
     fewest = float(our_counts[-1].sum().minimum(their_counts[-1].sum()))
-    steps = []
+    steps: list[Step] = []
     for size in steps_of(
         [size for size in _LANDMARKS if size * FEWEST_ROWS <= fewest], "fit", progress
     ):
@@ -75,7 +76,11 @@ def helpful_steps(
             shifts = _shifts(memberships, our_counts, space.bounds(rows), ours, goal, space)
             moves = memberships @ shifts
             gain = 0
-            while gain < 2 and (trial := judge(rows + (gain + 1) * moves)).beats(score, evidence):
+            while (
+                gain < 2
+                and score.value > 0
+                and (trial := judge(rows + (gain + 1) * moves)).beats(score, evidence)
+            ):
                 score = trial
                 gain += 1
             if not gain:

@@ -1,5 +1,6 @@
 """Maps between two standardised batches under one set of weights, with their held-out scores."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -12,6 +13,7 @@ from flowlayers._map.columns import Bounds
 from flowlayers._map.judge import Judge, Score, Split
 
 _BOLDER = 1.0  # standard errors by which a bolder plan must beat a milder one
+_PLAIN = 2.5  # standard errors beyond the largest that so many columns show by chance
 
 
 class Trials:
@@ -21,6 +23,7 @@ class Trials:
         source, target: the batches with the `balance`'s weights, once for each of those fits.
         fit: gives a plan's coarse maps.
         judge: gives the score of the mapped `source.points`.
+        scales_differ: whether a column's spread plainly does, which a few held-out rows may miss.
     """
 
     def __init__(
@@ -41,6 +44,7 @@ class Trials:
         self.target = splits[1].known_rows(self._weighted[1])
         self.fit = Fitter(self.source, self.target)
         self.judge = self.judge_among(view.mul)
+        self.scales_differ = _scales_differ(*self._weighted)
         self._scores: dict[Plan, Score] = {}
 
     def under(self, balance: Balance) -> "Trials":
@@ -74,6 +78,7 @@ class Trials:
 
     def best(self, plans: tuple[Plan, ...]) -> Plan:
         """Among `plans` that are listed from mild to bold. It stops at one that leaves nothing."""
+        plans = plans[self.scales_differ :]  # The first only shifts.
         best = plans[0]
         for plan in plans[1:]:
             if self.score(best).value <= 0:
@@ -81,3 +86,18 @@ class Trials:
             if self.score(plan).beats(self.score(best), _BOLDER):
                 best = plan
         return best
+
+
+def _scales_differ(source: Cloud, target: Cloud) -> bool:
+    """By the mean absolute deviations, for rows in no groups."""
+    if source.groups is not None or target.groups is not None:
+        return False
+    means, variances = [], []
+    for batch in (source, target):
+        deviations = batch._replace(points=(batch.points - batch.mean()).abs())
+        means.append(deviations.mean())
+        variances.append(deviations.variance())
+    noise = sum(batch.masses().square().sum() for batch in (source, target))
+    variance = (variances[0] + variances[1]) / 2
+    scores = ((means[0] - means[1]).abs() / (variance * noise).sqrt()).nan_to_num(0, 0)
+    return bool(scores.max() > _PLAIN + math.sqrt(2 * math.log(scores.numel())))

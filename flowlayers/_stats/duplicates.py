@@ -111,6 +111,7 @@ def connected(links: Tensor) -> Tensor:
 
 
 def _given_groups(cloud: Cloud) -> Tensor:
+    assert cloud.groups is not None
     groups = first_with_id(cloud.groups)
     if cloud.weights is None:
         return groups

@@ -25,6 +25,7 @@ def mean_distance(first: Cloud, second: Cloud, pairs: int = EXACT_PAIRS) -> tupl
     m = second.points.shape[1]
     count = min(math.ceil(n * m / max(pairs, _PARTNERS * (n + m))), n, m)
     ours, theirs = (_in_blocks(cloud, count) for cloud in (first, second))
+    assert ours.groups is not None and theirs.groups is not None
     means = mean_distances(ours.points, theirs.points, theirs.masses(), ours.groups, theirs.groups)
     total = (ours.masses() * means.means[..., 0]).view(batch, -1).sum(1)
     whole = (ours.masses().sum(1) * theirs.masses().sum(1)).view(batch, -1).sum(1)

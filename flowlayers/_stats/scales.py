@@ -52,7 +52,7 @@ def column_scales(*clouds: Cloud, clean: bool = False) -> Scales:
         first = first + cloud.average(part) / len(clouds)
         second = second + cloud.average(part.square()) / len(clouds)
     std = span * second.sqrt()
-    varies = std > torch.finfo(std.dtype).eps * centre.abs()
+    varies = std > 2 * torch.finfo(std.dtype).eps * centre.abs()
 
     # E d² / E|d| is half the step of a two-valued column, however rare one value is. The factor
     # makes it the standard deviation of a Gaussian column.

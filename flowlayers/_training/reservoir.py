@@ -9,11 +9,12 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from flowlayers._base.checks import count
+from flowlayers._base.classes import hard_labels
 from flowlayers._base.gathering import gather_samples
 from flowlayers._base.notices import once
 from flowlayers._base.queue import concatenated, require_alike, select
 from flowlayers._base.ranks import ALONE, Ranks
-from flowlayers._base.samples import Samples, as_cloud, as_samples, require_valid
+from flowlayers._base.samples import Samples, as_cloud, as_problem, as_samples, require_valid
 from flowlayers._base.syncs import all_finite
 from flowlayers._legacy.training import upgraded_metric, upgraded_rows
 
@@ -35,6 +36,7 @@ class TwoSampleMetric(Metric):
     plot_lower_bound = 0.0
     _weighs_ranks = True  # A rank's rows stand for all that it has seen.
     _fixed: Samples | None = None
+    _batch_errors: list[ValueError] | None = None  # during `forward`, which has set the state aside
 
     def __init__(self, max_samples: int | None, gather: bool, **kwargs: Any) -> None:
         super().__init__(**{"sync_on_compute": gather} | kwargs)
@@ -52,7 +54,14 @@ class TwoSampleMetric(Metric):
         samples = {side: as_samples(side, value) for side, value in given}
         widths = {side: sample.points.shape[1:] for side, sample in samples.items()}
         samples = {side: s for side, s in samples.items() if s.points.shape[:1] != (0,)}
-        parts = [part for side, sample in samples.items() for part in as_cloud(side, sample)]
+        if len({sample.points.device for sample in samples.values()}) > 1:
+            as_problem(*samples.values())  # names the devices
+        parts = [
+            part
+            for side, sample in samples.items()
+            for part in as_cloud(side, sample)
+            if part is not None
+        ]
         if parts and not all_finite(*parts):
             require_valid(**samples)
         for side, sample in samples.items():
@@ -74,7 +83,24 @@ class TwoSampleMetric(Metric):
     def compute(self) -> Any:
         """The metric between all rows so far."""
         with once(vars(self).setdefault("_warned", set())):
-            return self._compare(*(self._all_rows(side) for side in _SIDES))
+            if self._batch_errors is None:
+                return self._compare(*(self._all_rows(side) for side in _SIDES))
+            try:
+                return self._compare(*_shared_classes(*(self._all_rows(side) for side in _SIDES)))
+            except ValueError as error:
+                self._batch_errors.append(error)
+                return None
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Add a batch, and return its own value. If it has none, the error leaves all rows here."""
+        errors = self._batch_errors = []
+        try:
+            value = super().forward(*args, **kwargs)
+        finally:
+            self._batch_errors = None
+        if errors:
+            raise errors[0]
+        return value
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Plot one value or a sequence of them, by default the current one: (figure, axes)."""
@@ -147,8 +173,8 @@ class TwoSampleMetric(Metric):
     def _as_seen(self, side: str, values: Tensor) -> Tensor:
         """`values` at the rows that were kept, as ones at all rows seen: NaN at the others."""
         ranks = replace(self._gathering or ALONE, device=values.device)
-        places = [part[-1].cpu() for part in self._batches(side)]
-        places = torch.cat([torch.empty(0, dtype=torch.long, device="cpu"), *places])
+        parts = [batch[-1].cpu() for batch in self._batches(side)]
+        places = torch.cat([torch.empty(0, dtype=torch.long, device="cpu"), *parts])
         kept, seen = zip(
             *ranks.reports((len(places), int(getattr(self, f"{side}_seen")))), strict=True
         )
@@ -159,6 +185,17 @@ class TwoSampleMetric(Metric):
         return values.new_full((sum(seen),), torch.nan).index_copy(
             0, places.to(values.device), values
         )
+
+
+def _shared_classes(particles: Samples, target: Samples) -> tuple[Samples, Samples]:
+    """A single batch may lack classes, so the target's rows of those become padding."""
+    ours, theirs = (hard_labels(as_cloud("rows", side)) for side in (particles, target))
+    if ours is None or theirs is None or (shared := torch.isin(theirs, ours)[0]).all():
+        return particles, target
+    weights = shared.float() if target.weights is None else shared * target.weights
+    return particles, Samples(
+        target.points, weights=weights, labels=target.labels, groups=target.groups
+    )
 
 
 def _state_of(priorities: Tensor, sample: Samples, places: Tensor) -> list[Tensor]:

@@ -148,7 +148,7 @@ class Stream(NamedTuple):
         """The inverse of `stored`."""
         rows, priorities, arrivals = state["reservoir"]
         reservoir = Reservoir(restored(rows), np.array(priorities), np.array(arrivals, np.int64))
-        return Stream(**state | {"recent": restored(state["recent"]), "reservoir": reservoir})
+        return Stream(**state)._replace(recent=restored(state["recent"]), reservoir=reservoir)
 
     def counted(self, batch: Samples) -> "Stream":
         """Having seen this batch."""

@@ -4,12 +4,16 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import ClassifierMixin, clone
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin, clone
+from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from flowlayers._applications.adaptation.new_rows import summary
+from flowlayers._base.samples import Cloud
+from flowlayers._stats.scales import column_scales
 from flowlayers.sklearn._adapter import FlowAdapter
 from flowlayers.sklearn._labels import as_labels, encode
 from flowlayers.sklearn._shared import Versioned, checked_rows
@@ -21,7 +25,20 @@ def _inner_has(method: str) -> Callable[["FlowClassifier"], bool]:
 
 
 def _or_default(estimator: Any) -> Any:
-    return SVC(C=10) if estimator is None else estimator
+    return make_pipeline(ColumnScaler(), SVC(C=10)) if estimator is None else estimator
+
+
+class ColumnScaler(TransformerMixin, BaseEstimator):
+    """The library's column scales, which ignore outliers and keep the geometry of pixels."""
+
+    def fit(self, X: Any, y: Any = None) -> "ColumnScaler":
+        scales = column_scales(Cloud(torch.tensor(np.asarray(X, dtype=np.float64))[None]))
+        self.centre_ = scales.centre[0].numpy()
+        self.scale_ = scales.scale[0].numpy()
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        return (np.asarray(X, dtype=np.float64) - self.centre_) / self.scale_
 
 
 class FlowClassifier(ClassifierMixin, Versioned):
@@ -31,7 +48,7 @@ class FlowClassifier(ClassifierMixin, Versioned):
     routing. In a search, pass `scoring=ReverseValidation(target)`. Both are refused otherwise.
 
     Args:
-        estimator: the classifier to train, by default `SVC(C=10)`.
+        estimator: the classifier to train, by default `SVC(C=10)` on scaled columns.
         adapter: by default `FlowAdapter(random_state=0)`.
 
     Attributes:

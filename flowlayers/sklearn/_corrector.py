@@ -69,13 +69,13 @@ class FlowCorrector(TableTransformer):
         """Learn the maps of the rows `X`, (n, d).
 
         Args:
-            y: with `target_labels`, (m,), each row's cluster, by number or text. Alone it is ignored.
+            y: with `target_labels`, (m,), each row's cluster, by number or text; alone, ignored.
             batches: each row's batch, (n,). Without it, `X` is one batch.
             target: a reference batch, (m, d). Without it, one of the `batches` stays as it is.
             weights: of the rows of `X`, (n,).
         """
         for fitted in ("map_", "maps_"):  # so that a failure leaves it unfitted
-            vars(self).pop(fitted, None)
+            self.__dict__.pop(fitted, None)
         if target is None and (batches is None or target_labels is not None):
             raise ValueError(
                 "The reference batch is missing. Pass it as fit(X, target=reference), or name each "
@@ -104,7 +104,7 @@ class FlowCorrector(TableTransformer):
         return self
 
     def transform(self, X: Any, batches: Any = None) -> Any:
-        """The corrected rows, which come from the fitted `batches`. Each depends on no other row."""
+        """The corrected rows of fitted `batches`. Each depends on no other row."""
         check_is_fitted(self, ["map_", "maps_"], all_or_any=any)
         if (batches is None) == hasattr(self, "maps_"):
             raise ValueError(

@@ -26,9 +26,9 @@ class Versioned(BaseEstimator):
         super().__setstate__({key: state[key] for key in state if key != "format_version"})
 
     @staticmethod
-    def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
         """Stored attributes in the present format. Subclasses name their migration here."""
-        return state
+        return stored
 
 
 class TableTransformer(OneToOneFeatureMixin, TransformerMixin, Versioned):

@@ -1,11 +1,10 @@
 """The statistic by which the flow and the callback tell two samples apart."""
 
-import pytest
 import torch
 from torch.testing import assert_close
 
 from flowlayers._base.samples import Cloud
-from flowlayers._estimators.two_sample import linear_agreement, local_agreement
+from flowlayers._estimators.two_sample import local_agreement
 
 
 def cloud(n, d):
@@ -25,13 +24,7 @@ def test_the_local_agreement_is_that_of_a_dense_kernel_within_classes():
         assert_close(terms, masses / 2 * sides * (kernel @ sides) / kernel.sum(1))
 
 
-def test_both_agreements_are_in_standard_errors_for_like_samples():
+def test_the_agreement_is_in_standard_errors_for_like_samples():
     x, y = torch.randn(2, 400, 80, 2)
-    local = local_agreement(Cloud(x), Cloud(y), torch.full((400, 1), 0.3), 100).scores()
-    masses = torch.where(torch.arange(160) < 80, 1.0, -1.0)[None, :, None] / 160
-    linear = linear_agreement(torch.cat([x, y], 1), masses).scores()
-    for scores in (local, linear):
-        assert abs(scores.mean()) < 0.25 and 0.75 < scores.std() < 1.2
-    shifted = linear_agreement(torch.cat([x + 1, y], 1), masses).scores()
-    squared_t = 160 * 0.25 / 1.25  # the rows' count, times the squared correlation with the side
-    assert shifted.mean() == pytest.approx((squared_t - 1) / 2**0.5, rel=0.05)
+    scores = local_agreement(Cloud(x), Cloud(y), torch.full((400, 1), 0.3), 100).scores()
+    assert abs(scores.mean()) < 0.25 and 0.75 < scores.std() < 1.2

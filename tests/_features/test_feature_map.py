@@ -202,7 +202,7 @@ def test_newer_state_is_refused():
     with pytest.raises(ValueError, match="Upgrade flowlayers"):
         s.load_state_dict(s.state_dict() | {"_extra_state": newer})
     with pytest.raises(ValueError, match="Upgrade flowlayers"):
-        s.__setstate__(s.__getstate__() | newer)
+        s.__setstate__(s.__getstate__() | {"_stored": newer})
 
 
 @pytest.mark.parametrize(

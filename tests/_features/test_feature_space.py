@@ -90,10 +90,10 @@ def test_a_proximal_step_is_damped_least_squares(x, y, width, tolerance):
 
 def test_only_the_plane_moves_and_the_affine_start_brings_it_there():
     x, y = noise(300, 8, seed=1), 3 + noise(300, 8, seed=2) / 2
-    plane = fl.DensityRatioPreservingMap(8, 2).requires_grad_(False)
-    with pytest.warns(fl.FlowWarning, match="never fitted"):
-        moved = fl.flow(x, y, fl.FeatureSpace(None, plane), steps=15)
-    assert_close(moved - x, plane(moved - x) @ plane.basis.T, atol=1e-5, rtol=0)
+    plane = nn.Linear(8, 2, bias=False).requires_grad_(False)
+    nn.init.orthogonal_(plane.weight)
+    moved = fl.flow(x, y, fl.FeatureSpace(None, plane), steps=15)
+    assert_close(moved - x, plane(moved - x) @ plane.weight, atol=1e-5, rtol=0)
     assert_close(plane(moved).mean(0), plane(y).mean(0), atol=0.05, rtol=0)
     assert_close(plane(moved).std(0), plane(y).std(0), atol=0.05, rtol=0)
 
@@ -103,7 +103,8 @@ def test_only_the_plane_moves_and_the_affine_start_brings_it_there():
 def test_the_scale_of_each_feature_changes_nothing(use, x, y, width):
     s, scales = network(width).double(), torch.logspace(-4, 4, width)
     x, y, scaled = x.double(), y.double(), Map(lambda x: s(x) * scales + 5)
-    expected = use(fl.FeatureSpace(None, s), x, y)
+    # Many features of about one size would share a unit, so both maps have uneven ones.
+    expected = use(fl.FeatureSpace(None, Map(lambda x: s(x) / scales)), x, y)
     assert (expected - x).norm() > 1
     assert_close(use(fl.FeatureSpace(None, scaled), x, y), expected, atol=1e-4, rtol=0)
 
@@ -265,7 +266,8 @@ def test_a_refitted_map_resumes_from_a_checkpoint(tmp_path):
         s, model = fl.DensityRatioPreservingMap(3, 1), Holder(width=3)
         space = fl.FeatureSpace(None, s, refit_every=3)
         fitter = trainer(
-            fl.ParticleFlow("particles", None, space, anneal_steps=6), max_epochs=epochs
+            fl.ParticleFlow("particles", None, space, anneal_steps=6, save_queue=True),
+            max_epochs=epochs,
         )
         fitter.fit(model, loader(noise(2, 30, 3) + 2), ckpt_path=checkpoint)
         fitter.save_checkpoint(tmp_path / f"{epochs}.ckpt")

@@ -132,10 +132,9 @@ def test_a_distributions_support_is_kept(target):
         assert (moved.std(0) / target.stddev - 1).abs().max() < 0.1
 
 
-def test_the_papers_method_stops_at_the_edge_of_a_support_and_says_so():
-    with pytest.warns(UserWarning, match="left the target's support"):
-        moved = fl.flow(torch.rand(50, 1), HalfNormal(1.0), fl.SVGD(bandwidth=0.5), steps=20)
-    assert (moved > 0).all()
+def test_the_papers_method_refuses_to_cross_the_edge_of_a_support():
+    with pytest.raises(ValueError, match="leave the target's support"):
+        fl.flow(torch.rand(50, 1), HalfNormal(1.0), fl.SVGD(bandwidth=0.5), steps=20)
 
 
 def test_euler_is_the_papers_update_and_the_limit_of_proximal():
@@ -252,6 +251,7 @@ def test_a_scheme_that_forgets_its_memory_is_told():
 
 
 def test_a_warning_names_the_callers_line():
-    with pytest.warns(UserWarning, match="single particle") as caught:
-        fl.FlowLayer()(torch.randn(1, 2), torch.randn(9, 2))
+    ours, theirs = (fl.Samples(torch.randn(40, 2), labels=torch.arange(40) % k) for k in (3, 2))
+    with pytest.warns(UserWarning, match="label") as caught:
+        fl.flow(ours, theirs, steps=1)
     assert caught[0].filename == __file__

@@ -42,7 +42,7 @@ def test_query_points_have_gradients():
 
 
 def test_a_single_particle_is_pointed_to_at():
-    with pytest.warns(UserWarning, match="at=row"):
+    with pytest.raises(ValueError, match="at=row"):
         fl.FlowLayer()(torch.randn(1, 2), torch.randn(9, 2))
     with pytest.raises(ValueError, match=r"at\[None\]"):
         fl.FlowLayer()(torch.randn(9, 2), torch.randn(9, 2), at=torch.randn(2))

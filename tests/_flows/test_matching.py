@@ -87,11 +87,11 @@ def test_a_target_that_is_mostly_one_value_gets_that_share(share, d):
     assert torch.cdist(moved[off], target).amin(1).mean() < 0.2 * d
 
 
-def test_a_sentinel_is_named():
+def test_sentinels_set_no_scale():
     target = torch.randn(300, 5)
     target[[20, 77, 150], 2], target[200, 2] = 99999, -9999
-    with pytest.warns(fl.FlowWarning, match=r"99999 in row 20, column 2.* 4 cell"):
-        fl.flow(torch.randn(300, 5), target, steps=0)
+    moved = fl.flow(3 * torch.randn(300, 5), target)
+    assert (moved.std(0) - 1).abs().max() < 0.15 and moved.mean(0).abs().max() < 0.2
 
 
 @pytest.mark.filterwarnings("error::flowlayers.FlowWarning")

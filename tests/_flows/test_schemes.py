@@ -47,8 +47,8 @@ def test_a_scheme_that_never_pushes_is_refused():
         fl.flow(torch.eye(2), torch.eye(2), scheme=Idle())
 
 
-def test_an_optimiser_with_a_scheme_gets_a_warning():
-    with pytest.warns(UserWarning, match="scheme is ignored"):
+def test_an_optimiser_with_a_scheme_is_refused():
+    with pytest.raises(ValueError, match="only one of them"):
         fl.flow(torch.eye(2), torch.eye(2), steps=1, scheme=Heun(), optimizer=torch.optim.Adam)
 
 

@@ -252,7 +252,7 @@ def test_a_second_derivative_raises_by_every_route():
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_the_queue_loads_from_a_sharded_checkpoint_and_keeps_bad_batches_out(tmp_path):
     x, y = torch.randn(2, 10, 2)
-    criterion, fresh = fl.FlowLoss(queue_size=40), fl.FlowLoss(queue_size=40)
+    criterion, fresh = fl.FlowLoss(queue_size=40, save_queue=True), fl.FlowLoss(queue_size=40)
     criterion(x, y)
     with pytest.raises(ValueError, match="finite"):
         criterion(x, y / 0)
@@ -293,7 +293,7 @@ def test_a_generator_learns_and_its_loss_falls(estimator, density):
 
 def test_the_queue_adds_recent_rows_in_training_only_and_is_saved():
     x, (a, b, c) = torch.randn(20, 2), torch.randn(3, 20, 2)
-    criterion, plain = fl.FlowLoss(queue_size=40), fl.FlowLoss()
+    criterion, plain = fl.FlowLoss(queue_size=40, save_queue=True), fl.FlowLoss()
     criterion(x, a)
     assert criterion(x, b) == plain(x, torch.cat([a, b]))
     assert criterion.eval()(x, c) == plain(x, c)
@@ -308,3 +308,32 @@ def test_swapped_arguments_are_refused():
         fl.FlowLoss()(x, y)
     with torch.no_grad():
         assert fl.FlowLoss()(x, y) == fl.FlowLoss()(x, y.detach())
+
+
+def resting_scales(draw, target, units=1.0, steps=150):
+    """Where the loss brings the scale of each of a generator's columns."""
+    log_scales = torch.full((4,), 0.4, requires_grad=True)
+    optimizer, history = torch.optim.Adam([log_scales], 0.03, betas=(0.5, 0.99)), []
+    for _ in range(steps):
+        optimizer.zero_grad()
+        fl.FlowLoss()(draw(log_scales.exp() * units), target() * units).backward()
+        optimizer.step()
+        history.append(log_scales.detach().clone())
+    return torch.stack(history[steps // 2 :]).mean(0).exp()
+
+
+def views_of_noise(scales, jitter):
+    return scales * (torch.randn(64, 4).repeat(2, 1) + jitter * torch.randn(128, 4))
+
+
+@pytest.mark.parametrize(
+    ("draw", "units"),
+    [
+        (lambda scales: scales * torch.randn(128, 4), torch.logspace(-2, 2, 4)),
+        (lambda scales: views_of_noise(scales, 0.01), 1.0),
+        (lambda s: fl.Samples(views_of_noise(s, 0.2), groups=torch.arange(128) % 64), 1.0),
+    ],
+    ids=["units", "near-duplicates", "groups"],
+)
+def test_every_column_rests_at_the_targets_scale(draw, units):
+    assert (resting_scales(draw, lambda: torch.randn(128, 4), units) - 1).abs().max() < 0.1

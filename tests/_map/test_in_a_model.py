@@ -29,7 +29,9 @@ def test_a_cast_model_keeps_its_map(dtype):
 def test_batches_of_two_dtypes():
     source, target = batches()
     mixed = fl.FlowMap().fit(source.double(), target.half())(source)
-    assert (mixed - fl.FlowMap().fit(source, target)(source)).abs().max() < 0.02
+    assert (
+        mixed - fl.FlowMap().fit(source.double(), target.half().double())(source)
+    ).abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("use_buffers", [False, True])

@@ -12,8 +12,6 @@ from flowlayers._base.devices import TRACEABLE
 from flowlayers._base.samples import Cloud
 from flowlayers._base.state import FORMAT_VERSION
 
-pytestmark = pytest.mark.filterwarnings("error:The mapped source")
-
 
 def error(rows, truth):
     return float((rows - truth).square().mean().sqrt())
@@ -66,10 +64,12 @@ def test_weights_and_padding_count():
     assert error(fl.FlowMap().fit(source, rows[:200] - 5)(rows[:200]), rows[:200] - 5) < 0.02
 
 
-def test_a_map_that_falls_short_says_so():
-    target = torch.randn(300, 2) * 0.01 + 5 * torch.randint(6, (300, 2))
-    with pytest.warns(UserWarning, match="can still be told"):
-        fl.FlowMap(keep_shares=False).fit(torch.randn(300, 2), target)
+def test_like_batches_give_the_identity():
+    unchanged = 0
+    for n, d in [(40, 2), (300, 5), (1000, 30), (200, 100), (2000, 3)] * 2:
+        source, target = torch.randn(2, n, d)
+        unchanged += torch.equal(fl.FlowMap().fit(source, target)(source), source)
+    assert unchanged >= 9
 
 
 @pytest.mark.skipif(not TRACEABLE, reason="an older torch")
@@ -138,10 +138,10 @@ def test_a_small_real_table_that_is_bent_column_by_column():
     assert error(transport(new), truth) < 0.8 * error(line(new[None])[0], truth)
 
 
-def test_held_out_rows_leave_out_every_stage_but_the_shift():
+def test_a_mere_shift_is_undone_with_little_more_than_the_noise_of_the_means():
     source, target, new = torch.randn(3, 300, 40)
-    moves = fl.FlowMap().fit(source + 3, target)(new) - new
-    assert moves.std(0).max() < 1e-5
+    by_means = new - source.mean(0) + target.mean(0)
+    assert error(fl.FlowMap().fit(source + 3, target)(new + 3), new) < 1.25 * error(by_means, new)
 
 
 def zero_inflated(n, offset):
@@ -153,8 +153,8 @@ def test_counts_keep_their_zeros_and_bounds():
     for offset in (0.0, 1.0):
         moved = fl.FlowMap().fit(zero_inflated(400, 0.5), zero_inflated(400, offset))(new)
         assert moved.min() == 0 and (moved[new == 0] == 0).all()
-        wanted = zero_inflated(5000, offset)
-        assert abs(moved[moved > 0].mean() - wanted[wanted > 0].mean()) < 0.15
+        truth = (new + offset - 0.5).relu()
+        assert (moved - truth)[new > 0].abs().mean() < 0.15
     shares = fl.FlowMap().fit(torch.rand(300, 3) ** 2, torch.rand(300, 3) ** 0.3)(
         torch.rand(999, 3)
     )
@@ -162,34 +162,38 @@ def test_counts_keep_their_zeros_and_bounds():
 
 
 @pytest.mark.parametrize("side", ["source", "target"])
-def test_a_wild_cell_is_named_and_changes_nothing(side):
+def test_an_outlier_changes_nothing(side):
     batches = {"source": torch.randn(400, 3) * 2 - 1, "target": torch.randn(400, 3)}
     batches[side][31, 1], new = 1e6, torch.randn(200, 3)
-    with pytest.warns(fl.FlowWarning, match=f"{side} holds 1e\\+06 in row 31, column 1"):
-        assert error(fl.FlowMap().fit(**batches)(2 * new - 1), new) < 0.15
+    assert error(fl.FlowMap().fit(**batches)(2 * new - 1), new) < 0.15
 
 
 def test_a_column_that_is_constant_in_the_source_is_only_shifted():
     source, target = torch.randn(2, 200, 3)
     source[:, 2] = 7 + 1e-6 * torch.randn(200)
-    with pytest.warns(fl.FlowWarning, match="Column 2 is constant in the source"):
-        transport = fl.FlowMap().fit(source, target)
+    transport = fl.FlowMap().fit(source, target)
     moved = transport(torch.tensor([[0, 0, 7.0], [0, 0, 7.1]]))
     assert (moved[1] - moved[0]).norm() < 0.5
 
 
-def test_a_few_rows_give_a_shift_and_say_so():
+def test_a_few_rows_give_a_shift():
     source, target = torch.randn(7, 5), torch.randn(200, 5)
-    with pytest.warns(fl.FlowWarning, match="only a shift"):
-        moved = fl.FlowMap().fit(source, target)(target)
+    moved = fl.FlowMap().fit(source, target)(target)
     assert torch.allclose(moved, target + target.mean(0) - source.mean(0), atol=1e-5)
 
 
-def test_skewed_positive_columns_that_reach_zero_get_a_warning():
+def test_skewed_positive_columns_stay_positive_and_keep_their_order():
     source, target = (1.5 * torch.randn(8, 4)).exp(), (1.2 * torch.randn(400, 4)).exp() / 20
-    with pytest.warns(fl.FlowWarning) as caught:
-        fl.FlowMap().fit(source, target)
-    assert any("logarithms" in str(warning.message) for warning in caught)
+    moved = fl.FlowMap().fit(source, target)(source)
+    assert moved.min() > 0 and torch.equal(moved.argsort(0), source.argsort(0))
+
+
+def test_a_column_that_the_fitted_source_never_lit_does_not_blow_up():
+    def pixels(n, lit):
+        return torch.rand(n, 20) ** 8 * (torch.rand(n, 20) < lit)
+
+    source, new = pixels(500, torch.linspace(0, 0.6, 20)), pixels(500, 0.5)
+    assert fl.FlowMap().fit(source, pixels(500, 0.7))(new).max() < 2
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import torch
 
 from flowlayers._base.samples import Cloud
 from flowlayers._stats import duplicates
-from flowlayers._stats.duplicates import counted_once, find_groups, find_groups_of_both
+from flowlayers._stats.duplicates import find_groups, find_groups_of_both
 from flowlayers._stats.equal_rows import first_copies, first_with_id
 
 
@@ -99,11 +99,9 @@ def test_the_other_sample_tells_modes_from_duplicates():
     assert linked(theirs) < 0.05
 
 
-def test_a_collapsed_generator_keeps_its_rows_and_a_replayed_target_does_not():
-    collapsed, fresh = Cloud(views(4, 40, 6, 0)[None]), Cloud(torch.randn(1, 100, 6))
-    assert (counted_once(collapsed, fresh)[0].masses() > 0).all()
-    weights = counted_once(fresh, Cloud(views(50, 3, 6, 0)[None]))[1].masses()
-    torch.testing.assert_close(weights[0], (torch.arange(150) < 50) / 50)
+def test_a_collapsed_generator_has_modes_and_a_replayed_sample_has_duplicates():
+    assert torch.equal(find_groups(Cloud(views(4, 40, 6, 0)[None]))[0], torch.arange(160))
+    assert torch.equal(find_groups(Cloud(views(50, 3, 6, 0)[None]))[0], torch.arange(150) % 50)
 
 
 def test_trees_find_what_all_pairs_find(monkeypatch):

@@ -1,7 +1,5 @@
 """Real DDP, with one seed on every rank, as most scripts have it."""
 
-import warnings
-
 import pytest
 import torch
 import torch.distributed as dist
@@ -42,14 +40,10 @@ def work(rank, size, folder):
     share = torch.arange(240).tensor_split([30, 60, 100][: size - 1])[rank]
 
     model.transport.fit(x[share], y[share])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", fl.FlowWarning)
-        assert 0.95 < resting_scale(DistributedDataParallel(model), rank) < 1.05
-    assert [
-        "share their noise" in str(w.message) for w in caught if w.category is fl.FlowWarning
-    ] == [True]
-    assert_close(model.transport(x), fl.FlowMap().fit(x[:30], y[:30])(x))
-    assert_close(fl.FlowMap().fit(x[share], y[share], gather=True)(x), fl.FlowMap().fit(x, y)(x))
+    assert 0.95 < resting_scale(DistributedDataParallel(model), rank) < 1.05
+    assert_close(model.transport(x), fl.FlowMap().fit(x, y)(x))
+    alone = fl.FlowMap().fit(x[share], y[share], gather=False)
+    assert not torch.allclose(alone(x), model.transport(x), atol=0.01)
 
     metric = TwoSampleTest(y)
     metric.update(x[share])

@@ -80,3 +80,18 @@ def test_the_example_for_many_devices_runs_on_two_processes(tmp_path):
     )
     assert result.returncode == 0, result.stderr
     assert len(list(tmp_path.glob("**/epoch=0-step=8.ckpt"))) == 1  # 2048 rows, 2 × 128 a step
+
+
+@pytest.mark.slow
+def test_reweighting_on_two_ranks_lowers_the_error_on_the_new_rows(tmp_path):
+    result = subprocess.run(
+        [sys.executable, ROOT / "examples" / "reweight.py"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert result.returncode == 0, result.stderr
+    plain, weighted = map(float, re.findall(r"error (\S+)", result.stdout))
+    assert weighted < plain / 2

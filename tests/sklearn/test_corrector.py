@@ -26,7 +26,7 @@ def test_check_estimator():
 
 
 def test_a_pipeline_hands_on_rows_in_the_references_units():
-    batch, reference, new = np.random.default_rng(0).normal(size=(3, 400, 3))
+    batch, reference, new = np.random.default_rng(0).normal(size=(3, 1000, 3))
     pipeline = make_pipeline(FlowCorrector(), LogisticRegression())
     pipeline.fit(3 * batch + 9, batch[:, 0] > 0, flowcorrector__target=reference)
     pipeline = pickle.loads(pickle.dumps(pipeline))

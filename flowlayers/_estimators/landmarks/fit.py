@@ -39,6 +39,7 @@ _FIRST_EVIDENCE = 3.0  # standard errors, so that like samples seldom pass any o
 _EVIDENCE = 2.5  # standard errors that a part must gain once the samples are known to differ
 _FAINT = 0.05  # of the largest squared slope. A direction with less is outside the view.
 _DAMPING = 0.01  # of each part's own curvature, since parts may nearly repeat each other
+_NEWTON_STEPS = 3  # for the multipliers of a stage's parts
 _SURE = 30.0  # A larger logit would leave subnormal residuals.
 
 
@@ -301,15 +302,21 @@ def _weighed_parts(
     kept = evidence >= evidence.max().clamp_max(_EVIDENCE)
     lengths = values.new_tensor([0, 1 / 4**2, 1 / 4, 1 / 2, 1, 2])[:, None]
     signs = 1 - 2 * sides
-    for _ in range(2):
-        terms, curvatures = _newton_terms(logits + multipliers @ values, sides, weights)
+    # A constant joins the parts, with either sign. Without it a slope stops short at unequal sizes.
+    values = pad(values, (0, 0, 0, 1), value=1)
+    point = pad(multipliers, (0, 1))
+    for _ in range(_NEWTON_STEPS):
+        terms, curvatures = _newton_terms(logits + point @ values, sides, weights)
         gradient, hessian = ranks.all_reduce(values @ terms, values * curvatures @ values.mT)
-        newton = _non_negative_minimum(hessian, gradient + hessian @ multipliers, kept)
-        trials = multipliers.lerp(newton, lengths).relu()
+        newton = _non_negative_minimum(
+            hessian, gradient + hessian @ point, pad(kept, (0, 1), value=True)
+        )
+        trials = point.lerp(newton, lengths)
+        trials[:, :-1].relu_()
         gains = softplus(signs * logits) - softplus(signs * (logits + trials @ values))
         gains = ranks.all_reduce(gains @ weights)[0].nan_to_num(0)
-        multipliers = ranks.broadcast(trials[gains.argmax()])
-    return float(gains.max()), multipliers
+        point = ranks.broadcast(trials[gains.argmax()])
+    return float(gains.max()) * bool(point[:-1].any()), point[:-1]
 
 
 def _evidence(gains: Tensor, variances: Tensor) -> Tensor:
@@ -326,12 +333,16 @@ def _evidence(gains: Tensor, variances: Tensor) -> Tensor:
 
 
 def _non_negative_minimum(hessian: Tensor, pull: Tensor, kept: Tensor) -> Tensor:
-    """Of aᵀ H a / 2 − pull·a among the `kept` parts, less those that it would subtract."""
+    """Of aᵀ H a / 2 − pull·a among the `kept` parts, less those that it would subtract.
+
+    The last part may have either sign.
+    """
     damped = hessian + _DAMPING * hessian.diagonal().diag()
     solution = torch.zeros_like(pull)
     solution[kept] = linalg.solve_positive(damped[kept][:, kept], pull[kept, None])[:, 0]
-    if solution.min() < 0:
-        return _non_negative_minimum(hessian, pull, kept & (solution > solution.min()))
+    least = solution[:-1].min()
+    if least < 0:
+        return _non_negative_minimum(hessian, pull, kept & (solution != least))
     return solution.nan_to_num(0)
 
 

@@ -104,7 +104,7 @@ class LogRatio(NamedTuple):
         """The inverse of `stored`."""
         coordinates = Coordinates(**parts["coordinates"])
         levels = [Stages(**stages) for stages in parts["levels"]]
-        return LogRatio(**parts | {"coordinates": coordinates, "levels": levels})
+        return LogRatio(**parts)._replace(coordinates=coordinates, levels=levels)
 
     def _levels_in(self, dtype: torch.dtype) -> list[Stages]:
         return [Stages(keys.to(dtype), fits.to(dtype)) for keys, fits in self.levels]

@@ -73,7 +73,7 @@ def folded_rows(
 
     chunks = []
     empty = coordinates.standardise(like)[0]
-    pilots = [(empty, like.new_empty(0), like.new_empty(0, dtype=torch.long))]
+    drawn = [(empty, like.new_empty(0), like.new_empty(0, dtype=torch.long))]
     blocks = [(side, part) for side in (0, 1) for part in weights[side][0]]
     for (side, part), (z, bins, distinct) in zip(blocks, binned, strict=True):
         folds = bins % FOLDS
@@ -84,8 +84,8 @@ def folded_rows(
         rows = distinct.nonzero()[:, 0]
         rows = rows[subset(Cloud(z[None, rows]), _PILOT // len(sides[side]) + 1)[1][0]]
         masses = part[rows] / part[rows].sum() * part.sum() / sizes[side]
-        pilots.append((z[rows], masses, folds[rows]))
-    return FoldedRows(coordinates, chunks, sizes, *map(torch.cat, zip(*pilots, strict=True)))
+        drawn.append((z[rows], masses, folds[rows]))
+    return FoldedRows(coordinates, chunks, sizes, *map(torch.cat, zip(*drawn, strict=True)))
 
 
 def _counted_weights(blocks: list[Block], like: Tensor, ranks: Ranks) -> tuple[list[Tensor], float]:
@@ -104,7 +104,7 @@ def coordinates_of(blocks: list[Callable[[], Tensor]], like: Tensor, ranks: Rank
     # The rows of `summary`: the number of rows, centre, scale, and the ordinary entries' range.
     summary = pilot.new_zeros(5, like.shape[1])
     if blocks:
-        extremes = []
+        extremes: list[Tensor] = []
         rows = 0
         for block in blocks:
             cloud = without_outliers(Cloud(block()[None]))

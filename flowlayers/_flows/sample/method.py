@@ -325,7 +325,7 @@ class MatchSample(Method):
 def _rounded(
     problem: Problem, change: Tensor, scales: Scales, ending: Tensor, plan: Plan
 ) -> Tensor:
-    """`change`, so that the classes that are `ending` land on the values that the target repeats."""
+    """`change`, so that the classes that are `ending` land on the target's repeated values."""
     queries = problem.queries.points
     ends = round_off(problem, queries + change, scales, ending, plan.spacing == 0)
     return (ends - queries).where(ending[:, None, None], change)

@@ -1,4 +1,4 @@
-"""The test itself: between two samples, or between a window and a reference that is prepared once."""
+"""The test itself: between two samples, or between a window and a prepared reference."""
 
 import math
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
 
 
 class Standardiser:
-    """Standard coordinates in float32, from `rows`, (n, d). An outlier moves to its column's edge."""
+    """Standard coordinates in float32, from `rows`, (n, d). Outliers are clipped."""
 
     def __init__(self, rows: Tensor) -> None:
         pilot = Cloud(rows[None, _pilot_rows(len(rows)).to(rows.device)])

@@ -21,6 +21,7 @@ _FEWEST = 512  # but so many at least. So many also stand for a row's own sample
 _CONTROLS = 256  # rows of the other sample, which show what is usual
 _TILE = 2**19  # distances at a time
 _SETS = 64  # of keys, of which only the nearest competes. The five nearest seldom share one.
+_CLUMPED = 2.0  # standard deviations by which a row is nearer to its own sample than usual
 _EVIDENCE = 16.0  # the χ² that the further features must explain
 
 
@@ -67,7 +68,7 @@ class Neighbourhood(NamedTuple):
 
 
 def oddness(own: Neighbourhood, other: Neighbourhood, views: Views) -> Tensor:
-    """For each row of `own`, in standard deviations: how much the `other` sample lacks such rows."""
+    """For each row of `own`, in standard deviations: how much the `other` lacks such rows."""
     n, m = len(own.points), len(other.points)
     controls = other.order[:_CONTROLS]
     keys = max(_PAIRS // (n + len(controls)), _FEWEST)
@@ -86,7 +87,9 @@ def oddness(own: Neighbourhood, other: Neighbourhood, views: Views) -> Tensor:
     pulls = features.mT @ (is_own - is_own.mean()) / (len(features) * is_own.std())
     gram = features.mT @ features / len(features) + 1e-3 * torch.eye(3).to(features)
     weights = linalg.solve_positive(gram, pulls[:, None])[:, 0]
-    values = features[:, 0]
+    # A few rows that clump, far from the other sample, are too few to sway those weights.
+    clumping = features[:, 0] - gram[0, 1] * features[:, 1]
+    values = features[:, 0] + (clumping / clumping.std() - _CLUMPED).relu().nan_to_num(0)
     if len(features) * (weights @ pulls - pulls[0].relu().square()) > _EVIDENCE:
         values = features @ weights / (weights @ pulls).sqrt()
     return values[:n] - values[n:].median()

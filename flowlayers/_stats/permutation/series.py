@@ -1,7 +1,7 @@
 """Whether rows depend on those just before them, as in a time series, and for how long.
 
 Rows that are only sorted by class, or that hold a burst of odd rows, also resemble their
-neighbours. But their mean is constant between a few jumps, and nothing is left once that is removed.
+neighbours. But their mean is constant between a few jumps, and nothing is left without it.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The independent sources of the rows: given groups, runs of a series, or rows without duplicates."""
+"""The independent sources of the rows: given groups, runs of a series, or distinct rows."""
 
 import torch
 from torch import Tensor

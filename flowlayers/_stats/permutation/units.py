@@ -88,7 +88,7 @@ def units_of(sources: Tensor, sides: Tensor, labels: Tensor, *, binned: bool) ->
 
 
 def _bin_sizes(counts: Tensor) -> tuple[Tensor, Tensor]:
-    """The sources in each bin of a block, and its number of bins: both like `counts`, (classes, 3)."""
+    """The sources in each bin of a block, and its number of bins: both (classes, 3)."""
     fewest = counts[:, :_PAIRED].amin(1)
     sizes = []
     for available in (fewest, fewest, counts[:, _PAIRED]):
