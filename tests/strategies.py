@@ -77,7 +77,7 @@ class Model(pl.LightningModule):
         torch.save(self.outputs(), self.folder / f"{stage}-{self.global_rank}.pt")
 
     def configure_optimizers(self):
-        return torch.optim.SGD(self.network.parameters(), lr=0.01)
+        return torch.optim.Adam(self.network.parameters())
 
 
 def run(name, folder):

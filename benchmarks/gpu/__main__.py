@@ -31,7 +31,7 @@ def counted(work):
     return {
         "Torch operations": counts["operations"],
         "Triton launches": counts["kernels"],
-        "Device reads": counts["reads"],
+        "Host syncs": counts["reads"],
     }
 
 

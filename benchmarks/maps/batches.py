@@ -60,7 +60,7 @@ METHODS = {
 def scores(source, ours, moved, target, theirs):
     wrong = None if ours is None else wrong_kind(moved, ours, target, theirs)
     mixed = mixing(moved, ours, target, theirs)
-    return {"Wrong kind": wrong, "Mixing": mixed, "Neighbours kept": kept(source, moved)}
+    return {"Wrong cluster": wrong, "Mixing": mixed, "Neighbours kept": kept(source, moved)}
 
 
 def batches(folder):
@@ -69,7 +69,7 @@ def batches(folder):
         for method, correct in METHODS.items():
             found = scores(source, ours, *correct(source, target), theirs)
             rows.append({"Batches": name if method == "FlowMap" else "", "Method": method} | found)
-    store("maps-batches", rows, dict.fromkeys(found, ".2f") | {"Wrong kind": ".3f"})
+    store("maps-batches", rows, dict.fromkeys(found, ".2f") | {"Wrong cluster": ".3f"})
 
 
 def new_rows(folder):

@@ -60,6 +60,12 @@ def digits(folder, ours, theirs):
     return *parts[0], *parts[1]
 
 
+def two_digits(folder, ours, theirs):
+    data = load(folder, "mnist_10k")
+    source, target = (torch.tensor(data["x"][data["y"] == digit]) / 255 for digit in (ours, theirs))
+    return source, None, target, None
+
+
 def reported(folder):
     return {
         "cell lines, equal shares": cell_lines(folder, (600, 600), (400, 400)),
@@ -77,4 +83,6 @@ def reported_wide(folder):
     return {
         "reviews, 1-2 stars onto 4-5": reviews(folder, "stars", (1, 2), (4, 5)),
         "MNIST onto USPS": digits(folder, "mnist", "usps"),
+        "MNIST, 3 onto 8": two_digits(folder, 3, 8),
+        "MNIST, 5 onto 1": two_digits(folder, 5, 1),
     }

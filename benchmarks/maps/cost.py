@@ -5,6 +5,7 @@ import torch
 import flowlayers as fl
 from benchmarks.data import load
 from benchmarks.maps.cases import two_days
+from benchmarks.maps.many import harmonised, integrated
 from benchmarks.scale import alone, peak_megabytes
 from benchmarks.speed.timing import once
 from benchmarks.tables import store
@@ -36,7 +37,15 @@ def fitting(folder, name):
         "Rows": len(source),
         "Columns": source.shape[1],
         "Seconds": took,
+        "Harmony": once(lambda: harmonised([source, target])),
     }
+
+
+def integrating(count=10, n=100_000):
+    batches = [clusters(n) + 0.5 * torch.randn(50) for _ in range(count)]
+    took = once(lambda: integrated(batches))
+    row = {"Work": f"integrate and carry {count} batches", "Rows": n, "Columns": 50}
+    return row | {"Seconds": took, "Harmony": once(lambda: harmonised(batches))}
 
 
 def carrying(n=200_000):
@@ -55,4 +64,8 @@ def carrying(n=200_000):
 
 def cost(folder):
     rows = [alone(fitting, folder, name) for name in ("cytof", "reviews", "bent clusters")]
-    store("maps-cost", [*rows, alone(carrying)], {"Seconds": ".1f"})
+    store(
+        "maps-cost",
+        [*rows, alone(integrating), alone(carrying)],
+        {"Seconds": ".2f", "Harmony": ".2f"},
+    )

@@ -68,7 +68,7 @@ def test_bad_input_ends_the_kernels_loops_and_is_named(triton_device):
 def test_a_call_reads_the_device_once(work):
     pytest.importorskip("triton")
     counts = counted(work)
-    assert counts["Device reads"] == 1 and counts["Triton launches"] >= 3
+    assert counts["Host syncs"] == 1 and counts["Triton launches"] >= 3
     assert work is not WORK[0] or counts["Torch operations"] + counts["Triton launches"] <= 60
 
 
@@ -81,7 +81,7 @@ def test_a_field_on_embeddings_takes_few_launches_and_waits():
     pytest.importorskip("triton")
     counts = counted(next(work for work in WORK if work.d == 768))
     assert counts["Torch operations"] + counts["Triton launches"] <= 300
-    assert counts["Device reads"] <= 4
+    assert counts["Host syncs"] <= 4
 
 
 WITHOUT_TRITON = """
