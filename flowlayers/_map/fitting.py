@@ -14,7 +14,7 @@ from flowlayers._map.features import feature_space
 from flowlayers._map.judge import FOLDS, Split
 from flowlayers._map.matching import marks_of
 from flowlayers._map.steps import Space, helpful_steps
-from flowlayers._map.trials import Trials
+from flowlayers._map.trials import Trials, scales_differ
 from flowlayers._stats.duplicates import find_groups
 
 _MOST_ROWS = 8192  # of each batch
@@ -55,13 +55,14 @@ def fitted_parts(
     trials = Trials(batches, view, bounds, [Split.of(batch) for batch in batches], balance)
     offset = (columns.source_centre - columns.target_centre) / columns.unit
     offset = offset.clamp(-_FARTHEST, _FARTHEST).float()
-    if not (trials.scales_differ or trials.judge(trials.source.points + offset).is_clear()):
+    rescales = scales_differ(*balance.of(*batches))
+    if not (rescales or trials.judge(trials.source.points + offset).is_clear()):
         return _parts(columns, view, batches[0], balance.matched, None)
 
     if keep_shares and source.labels is None and trials.score(SHIFT).is_clear():
         choice = _with_clusters(trials, offset)
     else:
-        choice = _Choice(trials, trials.best(PLANS), _DOUBTFUL, balance.matched)
+        choice = _Choice(trials, trials.best(PLANS[rescales:]), _DOUBTFUL, balance.matched)
     trials, plan, evidence, matched = choice
     mapped = trials.mapped(plan)
     space, frame, judge = Space(bounds, view.mul, None), None, trials.judge

@@ -23,7 +23,6 @@ class Trials:
         source, target: the batches with the `balance`'s weights, once for each of those fits.
         fit: gives a plan's coarse maps.
         judge: gives the score of the mapped `source.points`.
-        scales_differ: whether a column's spread plainly does, which a few held-out rows may miss.
     """
 
     def __init__(
@@ -44,7 +43,6 @@ class Trials:
         self.target = splits[1].known_rows(self._weighted[1])
         self.fit = Fitter(self.source, self.target)
         self.judge = self.judge_among(view.mul)
-        self.scales_differ = _scales_differ(*self._weighted)
         self._scores: dict[Plan, Score] = {}
 
     def under(self, balance: Balance) -> "Trials":
@@ -78,7 +76,6 @@ class Trials:
 
     def best(self, plans: tuple[Plan, ...]) -> Plan:
         """Among `plans` that are listed from mild to bold. It stops at one that leaves nothing."""
-        plans = plans[self.scales_differ :]  # The first only shifts.
         best = plans[0]
         for plan in plans[1:]:
             if self.score(best).value <= 0:
@@ -88,8 +85,8 @@ class Trials:
         return best
 
 
-def _scales_differ(source: Cloud, target: Cloud) -> bool:
-    """By the mean absolute deviations, for rows in no groups."""
+def scales_differ(source: Cloud, target: Cloud) -> bool:
+    """Whether a mean absolute deviation plainly does, which a few held-out rows may miss."""
     if source.groups is not None or target.groups is not None:
         return False
     means, variances = [], []

@@ -18,7 +18,7 @@ from flowlayers._base.whitening import Whitening, whitening
 from flowlayers._flows.density.hamiltonian import Chains, transition
 
 _ROUNDS = 40  # The first half tunes the step size and forgets the start.
-_LEAPFROG_STEPS = 8
+_LEAPFROG_STEPS = 32  # Fewer do not reach the ends of a curved ridge.
 _FIRST_STEP = 0.1  # in whitened coordinates
 _ACCEPTANCE = 0.8  # that the step size is tuned for
 _NOISE = 0.01  # in log p. A log-density that varies more between calls rests on mini-batches.
