@@ -25,6 +25,7 @@ _FARTHEST = 1e3  # standard deviations. A source that lies further off is no dif
 _EXPLAINED = 0.1  # A map that leaves less has undone a true distortion.
 _UNEXPLAINED = 0.33  # Clusters' weights that leave more are not what the batches differ in.
 _WORTH_BENDING = 0.25  # Under those weights, a bolder plan must leave less, since it stirs rows.
+_WORTH_SCALING = 0.67  # and new scales less than this, since they can mimic proportions
 
 _ALMOST_EVEN = 0.95  # the `Balance.overlap` of weights that hardly matter
 _APART = 0.1  # and of batches with next to nothing in common
@@ -114,11 +115,15 @@ def _with_clusters(even: Trials, offset: Tensor) -> _Choice:
         )
     if by_weights > max(_UNEXPLAINED * whole, by_map) and 2 * by_map < 3 * weighted.left_by(SMOOTH):
         return _Choice(even, even.best(PLANS), _DOUBTFUL)
-    if weighted.best(MILD).scales:  # Other scales have blurred the clusters, so find them again.
+    plan = SHIFT
+    if by_weights < _WORTH_SCALING * weighted.score(SHIFT).value:
+        # Other scales have blurred the clusters, so find them again.
         weighted = even.under(_clusters(even, even.bounds(weighted.mapped(MILD[1]).points)))
         by_weights = weighted.left_by(MILD)
-    bends = weighted.left_by(SMOOTH) < _WORTH_BENDING * by_weights
-    return _Choice(weighted, weighted.best(SMOOTH if bends else MILD), _EXPECTED)
+        plan = weighted.best(MILD)
+    if weighted.left_by(SMOOTH) < _WORTH_BENDING * by_weights:
+        plan = weighted.best(SMOOTH)
+    return _Choice(weighted, plan, _EXPECTED)
 
 
 def _clusters(trials: Trials, rows: Tensor, offset: Tensor | None = None) -> Balance:
