@@ -75,3 +75,9 @@ def sabotage(request, monkeypatch):
             return result._replace(velocity=0 * result.velocity)
 
         monkeypatch.setattr(kind, "field", zeros)
+
+    def no_step(problem, progress, seed):
+        points = problem.particles.points
+        return 0 * points, torch.ones_like(points[..., 0])
+
+    monkeypatch.setattr("flowlayers._flows.sample.method.landmark_step", no_step)

@@ -284,10 +284,14 @@ def test_identical_samples_give_zero_with_finite_gradients(call):
 def test_modules_survive_copying(build, x, y):
     module, loaded = build(), build()
     loaded.load_state_dict(module.state_dict())
-    twins = [pickle.loads(pickle.dumps(module)), copy.deepcopy(module).to(torch.float64), loaded]
+    others = [
+        pickle.loads(pickle.dumps(module)),
+        copy.deepcopy(module).to(torch.float64),
+        loaded,
+    ]
     truth = module(x, y)
-    for twin in twins:
-        assert_close(twin(x, y), truth)
+    for again in others:
+        assert_close(again(x, y), truth)
 
 
 @over(ALL)

@@ -31,10 +31,14 @@ def times(seed):
 
 
 def large(seed):
-    torch.manual_seed(seed)
-    moved, seconds = timed(fl.flow, torch.randn(20_000, 2), with_rare_mode(20_000, 200))
-    found = int((moved[:, 0] > 10).sum())
-    yield {"Rows": 20_000, "In the mode": 200, "Particles there": found, "Time, s": seconds}
+    for n, d in ((20_000, 2), (100_000, 50)):
+        torch.manual_seed(seed)
+        target = torch.cat([with_rare_mode(n, n // 100), torch.randn(n, d - 2)], 1)
+        start = time.perf_counter()
+        moved = fl.flow(torch.randn(n, d), target)
+        row = {"Rows": n, "Columns": d, "In the mode": n // 100}
+        found = int((moved[:, 0] > 10).sum())
+        yield row | {"Particles there": found, "Time, s": time.perf_counter() - start}
 
 
 TABLES = [

@@ -22,7 +22,7 @@ HELD_OUT = 2000
 
 
 def trained(images, seconds):
-    """The network, and its steps. The time is the processor's, or on a card the clock's."""
+    """The network, and its steps. The time is the CPU's, or on a GPU the clock's."""
     clock = time.perf_counter if images.is_cuda else time.process_time
     network, criterion = Network().to(images.device), fl.FlowLoss()
     optimizer = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)

@@ -28,7 +28,7 @@ def drifting(draw, real):
         field = 0
         for temperature in (0.02, 0.05, 0.2):
             logits = distances / (-temperature * mean)
-            # The floor keeps the processor clear of denormal numbers, which are slow.
+            # The floor keeps the CPU clear of denormal numbers, which are slow.
             both = (logits.log_softmax(0) + logits.log_softmax(1)).div_(2).clamp_min_(-35).exp_()
             towards, away = both[:, :m], both[:, m:]
             pull = away.sum(1, keepdim=True) * (towards @ real)

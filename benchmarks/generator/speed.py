@@ -1,4 +1,4 @@
-"""The time of a forward and backward pass on the processor, and of a whole training."""
+"""The time of a forward and backward pass on the CPU, and of a whole training."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""Counting the launches and device reads of a call, with or without a card."""
+"""Counting the launches and device reads of a call, with or without a GPU."""
 
 import sys
 from collections import Counter, defaultdict
@@ -44,7 +44,7 @@ class _Operations(Inside):
 
 
 class _Copies(TorchFunctionMode):
-    """On a processor these are free, so they never reach the dispatcher."""
+    """On a CPU these are free, so they never reach the dispatcher."""
 
     def __init__(self, counts):
         super().__init__()
@@ -68,7 +68,7 @@ class _Skipped:
 
 @contextmanager
 def dry_run():
-    """Count what a call on processor tensors would do on a card, given backend="triton".
+    """Count what a call on CPU tensors would do on a GPU, given backend="triton".
 
     The kernels are counted and not run, so the call's results mean nothing. Yields a Counter of
     "operations" (torch's), "kernels" (Triton's) and "reads".

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.checks import one_of
-from flowlayers._base.devices import transformed, widened
+from flowlayers._base.devices import transformed
+from flowlayers._base.linalg import precise
 from flowlayers._base.links import KNOTS, REACH, SPACING, Link, look_up
 
 
@@ -96,10 +97,10 @@ class Algebra:
     def _table(self, name: str, like: Tensor) -> Tensor:
         """Copies stay on their device, since a CUDA graph cannot capture a host-to-device copy."""
         if torch.compiler.is_compiling() or transformed():
-            return self._tables[name].to(like.device, widened(like).dtype)
+            return self._tables[name].to(precise(like.new_empty(0)))
         if (name, like.device) not in self._copies:
             with torch.inference_mode(False):
-                table = self._tables[name].to(like.device, widened(like).dtype)
+                table = self._tables[name].to(precise(like.new_empty(0)))
             self._copies[name, like.device] = table
         return self._copies[name, like.device]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._base.devices import widened
+from flowlayers._base.linalg import cast_like, precise
 
 REACH = 16.0  # f is tabulated for |log r| up to this,
 KNOTS = 8193  # at this many points.
@@ -51,18 +51,18 @@ class Link(NamedTuple):
         """
         if self.table is None:
             return (t > -REACH).to(t.dtype), torch.ones_like(t), (-t).sigmoid()
-        wide = widened(t)
+        wide = precise(t)
         table = self.table.to(wide)
         knot = _knot(wide)[0]
         rise, steepness = ((row[knot + 1] - row[knot]) / SPACING for row in table)
         parts = t.abs() < REACH / 2, rise / look_up(table[1], wide).exp(), steepness
-        return tuple(part.to(t.dtype) for part in parts)
+        return tuple(cast_like(part, t) for part in parts)
 
 
 def look_up(table: Tensor, t: Tensor) -> Tensor:
     """Interpolate a function that is tabulated at the knots."""
     knot, fraction = _knot(t)
-    values = table.to(t)
+    values = cast_like(table, t)
     return torch.lerp(values[knot], values[knot + 1], fraction)
 
 
@@ -91,9 +91,9 @@ def _power(u: Tensor, exponent: float) -> tuple[Tensor, Tensor]:
 
 
 def _tabulated(u: Tensor, t: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
-    dtype = u.dtype
-    u = widened(u)  # h flattens at extreme ratios; float32 cannot invert it there.
-    t = widened(t)
+    like = u
+    u = precise(u)  # h flattens at extreme ratios; float32 cannot invert it there.
+    t = precise(t)
     h, log_gain = table.to(u).unbind()
     t = t.clamp(-REACH / 2, REACH / 2)
     here = look_up(log_gain, t)
@@ -107,4 +107,4 @@ def _tabulated(u: Tensor, t: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
     ratio = (knot.to(u.dtype) * SPACING - REACH + (inside - h[knot]) / gain - t).exp()
     slope = ratio * here.exp() / gain
     slope = torch.where((level < h[0]) & (slope > 2), 0, slope)  # A wall at r = 0: stay at 0.
-    return (ratio + slope * (level - inside) / here.exp()).to(dtype), slope.to(dtype)
+    return cast_like(ratio + slope * (level - inside) / here.exp(), like), cast_like(slope, like)

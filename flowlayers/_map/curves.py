@@ -58,8 +58,10 @@ def block_means(cloud: Cloud, size: int) -> tuple[Tensor, Tensor]:
 
 
 def _running_sums(values: Tensor) -> Tensor:
-    """On the CPU, since CUDA promises no deterministic cumulative sum of floats."""
-    return values.cpu().cumsum(-1).to(values.device)
+    """By `running_shares`, since CUDA promises no deterministic cumulative sum of floats."""
+    parts = torch.stack([values, -values]).relu()
+    rises, falls = running_shares(parts) * parts.sum(-1, keepdim=True)
+    return rises - falls
 
 
 def free_curves(ours: Tensor, theirs: Tensor, proportions: Tensor) -> Curves:

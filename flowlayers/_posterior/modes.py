@@ -20,9 +20,9 @@ _NUDGE = 0.01  # deviations, for the Hessian's differences
 
 
 def another_mode(sampler: Sampler, draws: Chains) -> Tensor | None:
-    """A peak of some mass, (1, d), that a scout climbs to across a valley from the nearest draw.
+    """A peak of some mass, (1, d), that a restart climbs to across a valley from the nearest draw.
 
-    Scouts set out from the start, from where chains were given up, and from up to 100 deviations
+    Restarts set out from the start, from where chains were given up, and from up to 100 deviations
     away. Finding nothing proves nothing.
     """
     density, metric, points = sampler.density, sampler.metric, draws.points[-1]
@@ -33,28 +33,28 @@ def another_mode(sampler: Sampler, draws: Chains) -> Tensor | None:
     distance = torch.logspace(0.3, math.log10(_FARTHEST), n).to(points)[:, None]
     odd = torch.arange(n, device=points.device)[:, None] % 2 == 1
     known = odd | (sampler.trailheads != density.model.start).any(1, keepdim=True)
-    scouts = density(sampler.trailheads.where(known, points + metric.velocity(distance * noise)))
-    scouts = _climbed(density, scouts, metric)
+    restarts = density(sampler.trailheads.where(known, points + metric.velocity(distance * noise)))
+    restarts = _climbed(density, restarts, metric)
 
     spread, mean = torch.std_mean(draws.points, (0, 1))
-    least = (draws.log_p.mean() + d / 2).minimum(scouts.log_p.max()) - _LIGHT
-    peaks = _may_weigh(density, scouts, metric, noise, least)
+    least = (draws.log_p.mean() + d / 2).minimum(restarts.log_p.max()) - _LIGHT
+    peaks = _may_weigh(density, restarts, metric, noise, least)
     visited, fractions = draws.points.flatten(0, 1), torch.linspace(0, 1, n).to(points)[:, None]
 
     def distances(rows: Tensor, centre: Tensor) -> Tensor:
         return ((rows - centre) / spread).nan_to_num(0).norm(dim=1)
 
-    remoteness = distances(scouts.points, mean)
+    remoteness = distances(restarts.points, mean)
     for _ in range(_PEAKS):
         best = remoteness.where(peaks, -1).argmax(0, keepdim=True)
-        found = scouts.points[best]
+        found = restarts.points[best]
         nearest = visited[distances(visited, found).argmin(0, keepdim=True)]
         path = density(nearest.lerp(found, fractions)).log_p
         if not peaks.any() & (path.min() < path[0].minimum(path[-1]) - _VALLEY):
             return None
         if d > _WIDEST_HESSIAN or path[-1] + _log_volume(density, found, metric, n) > least:
             return found
-        peaks &= distances(scouts.points, found) > remoteness[best] / 4
+        peaks &= distances(restarts.points, found) > remoteness[best] / 4
     return None
 
 
@@ -72,28 +72,28 @@ def _log_volume(density: Density, peak: Tensor, metric: Metric, rows: int) -> Te
 
 
 def _may_weigh(
-    density: Density, scouts: Chains, metric: Metric, noise: Tensor, least: Tensor
+    density: Density, restarts: Chains, metric: Metric, noise: Tensor, least: Tensor
 ) -> Tensor:
-    """Which scouts rest on a peak whose log mass, by a generous guess, is above `least`."""
-    d, force = noise.shape[1], metric.force(scouts.scores)
-    aside = metric.force(density(scouts.points + metric.velocity(noise)).scores)
+    """Which restarts rest on a peak whose log mass, by a generous guess, is above `least`."""
+    d, force = noise.shape[1], metric.force(restarts.scores)
+    aside = metric.force(density(restarts.points + metric.velocity(noise)).scores)
     curvature = ((force - aside) * noise).sum(1) / noise.square().sum(1)
     width = 1 / curvature.clamp_max(1)  # a variance; only a wider peak gets credit for its own
     # In a funnel's neck the density rises for ever but holds no mass, and the slope stays steep.
     resting = force.square().sum(1) * width < d
-    mass = scouts.log_p + d / 2 * width.log()
+    mass = restarts.log_p + d / 2 * width.log()
     return resting & (mass > least)
 
 
-def _climbed(density: Density, scouts: Chains, metric: Metric) -> Chains:
-    """Gradient ascent, each scout with its own rate, set by the curvature along its last step."""
-    rate = torch.full_like(scouts.points[:, :1], 0.5)
+def _climbed(density: Density, restarts: Chains, metric: Metric) -> Chains:
+    """Gradient ascent, each restart with its own rate, set by the curvature along its last step."""
+    rate = torch.full_like(restarts.points[:, :1], 0.5)
     for _ in range(_CLIMB):
-        force = metric.force(scouts.scores)
-        trial = density(scouts.points + rate * metric.velocity(force))
+        force = metric.force(restarts.scores)
+        trial = density(restarts.points + rate * metric.velocity(force))
         kept = (force * metric.force(trial.scores)).sum(1, True) / force.square().sum(1, True)
-        better = trial.log_p > scouts.log_p
+        better = trial.log_p > restarts.log_p
         growth = (1 / (1 - kept).clamp(0.25, 100)).nan_to_num(1)
         rate = rate * growth.where(better[:, None], growth.clamp_max(0.3))
-        scouts = trial.where(better, scouts)
-    return scouts
+        restarts = trial.where(better, restarts)
+    return restarts

@@ -74,8 +74,8 @@ def test_it_survives_copying(kind):
     loaded = kind(bandwidth=nn.Parameter(torch.ones(1)))
     loaded.load_state_dict(estimator.state_dict())
     copies = [pickle.loads(pickle.dumps(estimator)), copy.deepcopy(estimator).double(), loaded]
-    for twin in copies:
-        assert_close(twin(x, target_for(kind, y)), estimator(x, target_for(kind, y)))
+    for again in copies:
+        assert_close(again(x, target_for(kind, y)), estimator(x, target_for(kind, y)))
 
 
 def gradcheck(build, kind, d):

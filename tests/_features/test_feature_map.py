@@ -179,11 +179,11 @@ def test_copies_and_conversions_agree(x, y):
     x, y = x[:60], y[:60]
     s = fitted(x, y, 2)
     assert_close(s(x), x @ s.basis)
-    for twin in (copy.deepcopy(s), pickle.loads(pickle.dumps(s))):
-        assert torch.equal(twin(x), s(x))
+    for again in (copy.deepcopy(s), pickle.loads(pickle.dumps(s))):
+        assert torch.equal(again(x), s(x))
     for dtype in (torch.float64, torch.float16, torch.bfloat16):
-        twin = fl.DensityRatioPreservingMap(4, 2).to(dtype).fit(x, y)
-        assert_close(twin(x.to(dtype)), s(x).to(dtype), atol=0.03, rtol=0)
+        again = fl.DensityRatioPreservingMap(4, 2).to(dtype).fit(x, y)
+        assert_close(again(x.to(dtype)), s(x).to(dtype), atol=0.03, rtol=0)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

@@ -221,13 +221,13 @@ def test_copies_and_conversions_agree(make, x, y):
     nn.init.normal_(next(space.parameters()))
     other.load_state_dict(space.state_dict())
     expected = space(x, y)
-    for twin in (other, copy.deepcopy(space), pickle.loads(pickle.dumps(space))):
-        assert torch.equal(twin(x, y), expected)
+    for again in (other, copy.deepcopy(space), pickle.loads(pickle.dumps(space))):
+        assert torch.equal(again(x, y), expected)
     for dtype, tolerance in ((torch.float64, 1e-6), (torch.float16, 5e-3), (torch.bfloat16, 0.03)):
-        twin = copy.deepcopy(space).to(dtype)
-        assert_close(twin(x, y), expected, atol=tolerance, rtol=0)
-        assert_close(twin(x.to(dtype), y.to(dtype)), expected.to(dtype), atol=tolerance, rtol=0)
-        assert fl.flow(x.to(dtype), y, twin, steps=1).dtype == dtype
+        again = copy.deepcopy(space).to(dtype)
+        assert_close(again(x, y), expected, atol=tolerance, rtol=0)
+        assert_close(again(x.to(dtype), y.to(dtype)), expected.to(dtype), atol=tolerance, rtol=0)
+        assert fl.flow(x.to(dtype), y, again, steps=1).dtype == dtype
 
 
 def test_refitting_lets_the_affine_start_fix_three_directions_with_one():

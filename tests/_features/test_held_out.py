@@ -36,9 +36,9 @@ def test_the_log_ratio_and_its_gradient_are_the_true_ones(shifted):
 def test_the_log_ratio_is_saved_and_takes_any_shape(shifted):
     ratio_map, rows, new = shifted[0], torch.randn(2, 3, 40), fl.DensityRatioPreservingMap(40, 4)
     new.load_state_dict(ratio_map.state_dict())
-    for twin in (new, pickle.loads(pickle.dumps(ratio_map))):
-        assert torch.equal(twin.log_ratio(rows), ratio_map.log_ratio(rows))
-        assert twin.directions_found == 1
+    for again in (new, pickle.loads(pickle.dumps(ratio_map))):
+        assert torch.equal(again.log_ratio(rows), ratio_map.log_ratio(rows))
+        assert again.directions_found == 1
     assert_close(new.log_ratio(rows[1, 2]), new.log_ratio(rows)[1, 2])
     assert new.log_ratio(rows[0, :0]).shape == (0,)
     with pytest.raises(ValueError, match="rows must be finite"):

@@ -21,6 +21,7 @@ TARGETS = {
 
 
 @pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.needs_field
 def test_the_default_flow_reaches_the_sampling_floor(name, device):
     rows = TARGETS[name]().float()
     train, held_out = rows[torch.randperm(len(rows))].chunk(2)
@@ -31,6 +32,7 @@ def test_the_default_flow_reaches_the_sampling_floor(name, device):
     assert gaps[0] < 1.3 * gaps[1] + 0.1
 
 
+@pytest.mark.needs_field
 def test_distant_modes_get_their_shares():
     centres = torch.tensor([[-20.0, 0.0], [20.0, 0.0], [0.0, 30.0]])
     sizes = torch.tensor([180, 90, 30])
@@ -50,6 +52,7 @@ def test_distant_modes_get_their_shares():
     ],
     ids=repr,
 )
+@pytest.mark.needs_field
 def test_any_estimator_swaps_in(estimator):
     units = torch.tensor([0.3, 2.0])
     moved = fl.flow(torch.randn(150, 2), ring(150) * units + 3, estimator, steps=30)
@@ -65,6 +68,7 @@ def test_a_badly_scaled_density_is_sampled():
     assert (moved.std(0) / target.stddev - 1).abs().max() < 0.15
 
 
+@pytest.mark.needs_field
 def test_a_mini_batch_log_density_is_sampled():
     data = torch.randn(400, 2) + 2  # The posterior of their mean is N(mean, 1/400).
 
@@ -229,6 +233,7 @@ def test_momentum_keeps_the_guards_and_does_not_carry_the_affine_jump():
     )
 
 
+@pytest.mark.needs_field
 def test_each_class_is_sharp_in_its_own_units():
     labels = torch.arange(400) // 200
     units = torch.tensor([[1e-3, 1.0], [300.0, 300.0]])[labels]

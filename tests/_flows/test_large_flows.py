@@ -19,6 +19,7 @@ def in_rare_mode(rows):
 
 
 @pytest.mark.parametrize("d", [2, 12])
+@pytest.mark.needs_field
 def test_a_large_flow_fills_a_rare_mode_and_copies_no_row(d):
     target = mixture(ROWS, d)
     moved = fl.flow(torch.randn(ROWS, d), target)
@@ -29,6 +30,7 @@ def test_a_large_flow_fills_a_rare_mode_and_copies_no_row(d):
     assert torch.cdist(moved[:500], target).amin(1).median() > 0.8 * spacing
 
 
+@pytest.mark.needs_field
 def test_a_rare_mode_with_twice_its_rows_is_noticed():
     moved = fl.flow(mixture(3 * ROWS, 3, rare=0.02), mixture(3 * ROWS, 3))
     assert len(in_rare_mode(moved)) == pytest.approx(0.03 * ROWS, rel=0.1)
@@ -46,6 +48,7 @@ def test_weights_count_and_whole_numbers_stay_whole():
     assert moved[:, 0].mean() == pytest.approx((2 / torch.pi) ** 0.5, abs=0.05)
 
 
+@pytest.mark.needs_field
 def test_the_callback_moves_more_particles_than_all_pairs_allow():
     L.seed_everything(0, verbose=False)
     flow = fl.ParticleFlow(torch.randn(80_000, 2), mixture(2000, 2), anneal_steps=4)

@@ -16,6 +16,7 @@ def clusters(n, d, shares=(1, 1, 1)):
 
 
 @pytest.mark.parametrize("rare", [4, 20])
+@pytest.mark.needs_field
 def test_a_rare_mode_gets_its_share(rare):
     target = torch.randn(400, 2) + 20 * (torch.arange(400) < rare)[:, None]
     found = fl.flow(torch.randn(400, 2), target)
@@ -39,6 +40,7 @@ def test_the_spread_holds_while_few_particles_find_many_dimensional_modes():
     )
 
 
+@pytest.mark.needs_field
 def test_it_stops_short_of_copies_unless_asked_to_land_on_the_rows():
     noise, train, held_out = torch.randn(150, 16), clusters(150, 16), clusters(150, 16)
     fresh = torch.cdist(held_out, train).amin(1).median()
@@ -67,6 +69,7 @@ def test_a_flow_that_ends_on_copies_says_so():
         fl.flow(torch.randn(90, 16), target, steps=2, hook=snap)
 
 
+@pytest.mark.needs_field
 def test_whole_numbers_get_their_shares_and_stay_whole():
     target = torch.randint(0, 5, (300, 2)).float()
     moved = fl.flow(torch.randn(300, 2), target)

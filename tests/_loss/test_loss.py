@@ -224,8 +224,8 @@ def test_torchs_transforms_give_eagers_results(labelled):
     value = model(x, y)
     (truth,) = torch.autograd.grad(value, x)
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
-    for twin in (compiled, torch.export.export(model, (x, y)).module()):
-        assert_close((ours := twin(x, y), torch.autograd.grad(ours, x)[0]), (value, truth))
+    for again in (compiled, torch.export.export(model, (x, y)).module()):
+        assert_close((ours := again(x, y), torch.autograd.grad(ours, x)[0]), (value, truth))
     gradients, values = torch.vmap(torch.func.grad_and_value(model))(xs, ys)
     assert_close((values[0], gradients[0], values[1]), (value, truth, model(xs[1], ys[1])))
 

@@ -1,4 +1,4 @@
-"""The loss as real loops call it: twins, views, priors, weights, blanks and soft labels."""
+"""The loss as real loops call it: duplicates, views, priors, weights, blanks and soft labels."""
 
 import copy
 

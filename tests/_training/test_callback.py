@@ -60,6 +60,7 @@ def test_labelled_particles_take_the_batchs_labels():
     assert torch.equal(flow.particles.points.mean(1) > 8, labels[:20] == 1)
 
 
+@pytest.mark.needs_field
 def test_mini_batches_reach_the_sampling_floor():
     train, held_out = torch.tensor(make_moons(600, noise=0.06, random_state=0)[0]).float().chunk(2)
     model = fitted(

@@ -45,6 +45,7 @@ class Stop(pl.Callback):
 
 
 @pytest.mark.parametrize("epochs", [1000, -1])
+@pytest.mark.needs_field
 def test_a_run_that_stops_early_has_finished_particles(epochs):
     assert between(fit(Holder(80), Stop(80), max_epochs=epochs)) < 0.02
 
@@ -102,6 +103,7 @@ def cluster_sizes(points):
 
 
 @pytest.mark.parametrize("target", [None, lambda batch: batch], ids=["data set", "function"])
+@pytest.mark.needs_field
 def test_a_sorted_data_set_longer_than_the_queue_gives_every_cluster_its_particles(target):
     model, flow = Holder(60), fl.ParticleFlow("particles", target, queue_size=400)
     trainer(flow, max_epochs=4).fit(model, loader(SORTED, 64))

@@ -1,6 +1,6 @@
-"""Every entry point against float64 on the processor, under the settings that GPU users choose.
+"""Every entry point against float64 on the CPU, under the settings that GPU users choose.
 
-Without a card, a dispatch mode does to the processor's arithmetic what those settings do to CUDA's.
+Without a GPU, a dispatch mode does to the CPU's arithmetic what those settings do to CUDA's.
 """
 
 import copy
@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 import pytest
 import torch
 from models import noise
+from mps import mimicked_mps
 from reference import relative, standard_log_density
 from torch import nn
 
@@ -54,7 +55,7 @@ def setting(*names):
         stack.callback(torch.use_deterministic_algorithms, False)
         stack.enter_context(torch.autocast(DEVICE, torch.bfloat16, "autocast" in names))
         stack.enter_context(nullcontext() if CUDA else LikeCuda())
-        if not CUDA:  # As on a card, nothing may count on being on the host to pick an algorithm.
+        if not CUDA:  # As on a GPU, nothing may count on being on the host to pick an algorithm.
             patch = stack.enter_context(pytest.MonkeyPatch.context())
             patch.setattr("flowlayers._ops.neighbours.on_host", lambda _: False)
         yield
@@ -155,6 +156,9 @@ ENTRIES = {
     "flow to a density": to_density(lambda x, target: fl.flow(x, target, steps=3)),
     "ParticleFlow": stepped,
     "FlowMap": lambda x, y: fl.FlowMap().fit(x, y)(x),
+    "integrate": lambda x, y: fl.integrate([y.detach(), x.detach()], reference=0)[1](x),
+    "LandmarkField": lambda x, y: fl.LandmarkField().fit(x, y).log_ratio(x),
+    "two_sample_test": lambda x, y: metrics.two_sample_test(x, y)["particle_scores"],
     "FlowLoss": fl.FlowLoss(),
     "FlowLoss with labels": labelled(fl.FlowLoss()),
     "FlowLoss with a context": with_context(fl.FlowLoss()),
@@ -183,7 +187,7 @@ def outcome(call, d, device, dtype):
     )
     call = copy.deepcopy(call).to(device) if isinstance(call, nn.Module) else call
     result = call(x, y)
-    assert result.device.type == device
+    assert result.device.type == torch.device(device).type
     if not result.requires_grad:
         return [result]
     return [
@@ -206,6 +210,26 @@ def test_results_and_gradients_do_not_depend_on_the_settings(name, d):
         for ours, truth in zip(results, plain, strict=True):
             assert relative(ours, truth) < (1e-3 if CUDA else 2e-5), names
     assert not optional.faults
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_every_entry_point_runs_without_float64_eigh_or_qr(name):
+    expected = outcome(ENTRIES[name], 5, "cpu", torch.float32)
+    with mimicked_mps() as device:
+        results = [result.cpu() for result in outcome(ENTRIES[name], 5, device, torch.float32)]
+    for ours, truth in zip(results, expected, strict=True):
+        # Ties are broken by noise that follows the precision, which may turn one row's vote.
+        assert relative(ours, truth) < (2e-2 if name == "sample_quality" else 5e-3)
+
+
+def test_a_large_flow_and_a_posterior_run_there_too():
+    x, y = noise(2600, 2), noise(2600, 2, seed=1).sign() + 0.1 * noise(2600, 2, seed=2)
+    with mimicked_mps() as device:
+        moved = fl.flow(x.to(device), y.to(device), steps=2).cpu()
+        samples = fl.posterior(standard_log_density, x[:100].to(device)).samples.cpu()
+    assert moved.abs().min() > 0.5 and (samples.std(0) - 1).abs().max() < 0.2
+    with setting(*SETTINGS):
+        assert fl.flow(x.to(DEVICE), y.to(DEVICE), steps=2).abs().min() > 0.5
 
 
 @pytest.mark.skipif(not CUDA, reason="no CUDA device")

@@ -1,4 +1,4 @@
-"""Whole jobs on the Triton back end: on a card, or else in the interpreter."""
+"""Whole jobs on the Triton back end: on a GPU, or else in the interpreter."""
 
 import os
 import subprocess

@@ -11,7 +11,7 @@ import flowlayers
 SHOWN = {
     "flow": ("particles target estimator", "steps step_size scheme optimizer onto_rows hook"),
     "posterior": ("", "constraints"),
-    "Samples": ("points", "weights labels context"),
+    "Samples": ("points", "weights labels context groups"),
     "Score": ("", ""),
     "Divergence": ("f", "name"),
     "Anneal": ("start end", ""),
@@ -33,12 +33,13 @@ SHOWN = {
     "DensityRatioPreservingMap.fit": ("particles target", "start steps subset progress"),
     "DensityRatioPreservingMap.log_ratio": ("", ""),
     "DensityRatioPreservingMap.loss": ("particles target", ""),
-    "FlowLayer": ("estimator", "steps step_size"),
+    "FlowLayer": ("estimator", "target steps step_size"),
     "FlowLayer.forward": ("particles target", "at"),
-    "FlowLoss": ("estimator", "gather queue_size normalize backend process_group"),
+    "FlowLoss": ("estimator", "gather queue_size save_queue normalize backend process_group"),
     "FlowMap": ("", "keep_shares feature_map"),
     "FlowMap.fit": ("source target", "gather"),
     "FlowMap.matched": ("", ""),
+    "integrate": ("batches reference", "keep_shares gather"),
     "Particles": ("", ""),
     "ParticleFlow": (
         "particles target estimator",
@@ -68,7 +69,8 @@ SHOWN = {
     "sklearn.FlowAdapter.fit": ("X y", "target target_labels"),
     "sklearn.FlowAdapter.transform": ("X y", ""),
     "sklearn.FlowClassifier": ("estimator", "adapter"),
-    "sklearn.FlowCorrector.fit": ("X y", "target target_labels weights"),
+    "sklearn.FlowCorrector.fit": ("X y", "batches target target_labels weights"),
+    "sklearn.FlowCorrector": ("keep_shares", "passthrough"),
     "sklearn.ReverseValidation": ("target", ""),
 }
 

@@ -181,7 +181,7 @@ class _Learner:
         z = self.pilot[:-2].mT.contiguous()
         if in_view:
             z = z @ self.view
-        # Along a line, sharp clusters make a wild gradient. Among many columns, soft ones blur.
+        # Along a line, sharp clusters make a noisy gradient. Among many columns, soft ones blur.
         softness = 2 + 4 / self.dimension(in_view)
         seed = FOLDS * len(self.steps) + self.fold
         partition = partition_of(

@@ -30,7 +30,8 @@ class Units(NamedTuple):
     def log_orders(self) -> float:
         """The log of the number of different permutations."""
         strata = self.strata.unique(return_inverse=True)[1]
-        sizes, parts = strata.bincount().double(), strata.bincount(self.chosen.double())
+        sizes = strata.bincount().double()
+        parts = strata[self.chosen.bool()].bincount(minlength=len(sizes)).double()
         return float(
             ((sizes + 1).lgamma() - (parts + 1).lgamma() - (sizes - parts + 1).lgamma()).sum()
         )
