@@ -4,13 +4,13 @@ import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from flowlayers._base.autodiff import vjp
+from flowlayers._flows.density.hamiltonian import Chains
 from flowlayers._posterior.variables import Model
 
 _ROUNDINGS = 64  # Two evaluations may differ by this many, since a device sums in any order.
@@ -19,28 +19,6 @@ FAILING = (
     "A factorisation in the log-density keeps failing: pass start and the data in float64, or add "
     "more to the matrix's diagonal. If it fails beyond a bound, name that bound in constraints."
 )
-
-
-class Chains(NamedTuple):
-    """Where every chain is. Draws kept over time have one more axis in front."""
-
-    points: Tensor  # (n, d), unconstrained
-    log_p: Tensor  # (n,): −∞ where the density or its gradient is not finite
-    scores: Tensor  # (n, d): zero there
-
-    def where(self, keep: Tensor, other: "Chains") -> "Chains":
-        """These chains where `keep`, (n,), holds, and `other` elsewhere."""
-        return Chains(
-            self.points.where(keep[:, None], other.points),
-            self.log_p.where(keep, other.log_p),
-            self.scores.where(keep[:, None], other.scores),
-        )
-
-    def replaced(self, lost: Tensor) -> "Chains":
-        """The chains where `lost` holds, as copies of the others in turn."""
-        order = lost.int().argsort(stable=True)
-        donors = order[lost.cumsum(0) % (~lost).sum().clamp_min(1)]
-        return Chains(*(part[donors] for part in self)).where(lost, self)
 
 
 class Density:

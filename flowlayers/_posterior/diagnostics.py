@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import widened
-from flowlayers._posterior.density import FAILING, Chains
+from flowlayers._flows.density.hamiltonian import Chains
+from flowlayers._posterior.density import FAILING
 from flowlayers._posterior.sampler import Run
 from flowlayers._posterior.selection import representative
 from flowlayers._posterior.variables import Model, joined

@@ -9,7 +9,7 @@ from torch import Tensor
 from flowlayers._base.devices import widened
 from flowlayers._base.samples import Cloud
 from flowlayers._base.whitening import whitening
-from flowlayers._posterior.density import Chains
+from flowlayers._flows.density.hamiltonian import Chains
 
 _DENSE_WIDTH = 512  # Beyond it, a matrix costs more in each step than most log-densities do.
 _FLAT = 0.1  # added to the scores' variance: a flat direction would get an infinite scale

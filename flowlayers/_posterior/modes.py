@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from flowlayers._base.devices import widened
-from flowlayers._posterior.density import Chains, Density
+from flowlayers._flows.density.hamiltonian import Chains
+from flowlayers._posterior.density import Density
 from flowlayers._posterior.metric import Metric
 from flowlayers._posterior.sampler import Sampler
 

@@ -16,8 +16,9 @@ from flowlayers._base.densities import Score
 from flowlayers._base.devices import exact
 from flowlayers._base.notices import warn
 from flowlayers._base.samples import NotFinite
+from flowlayers._flows.density.hamiltonian import Chains
 from flowlayers._flows.flow import flow
-from flowlayers._posterior.density import Chains, Density, unvalidated
+from flowlayers._posterior.density import Density, unvalidated
 from flowlayers._posterior.diagnostics import (
     DIVERGENT,
     R_HAT,

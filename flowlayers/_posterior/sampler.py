@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flowlayers._posterior.density import Chains, Density
-from flowlayers._posterior.hamiltonian import Outcome, transition
+from flowlayers._flows.density.hamiltonian import Chains, Outcome, transition
+from flowlayers._posterior.density import Density
 from flowlayers._posterior.metric import fitted_metric
 
 SHORTEST_RUN = 24  # trajectories; fewer cannot show that a chain has forgotten its start

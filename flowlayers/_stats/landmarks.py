@@ -46,10 +46,6 @@ class Partition(NamedTuple):
             total = total.addmm(self.memberships(rows).mT, part)
         return total
 
-    def blend(self, points: Tensor, values: Tensor) -> Tensor:
-        """Σₘ kₘ(x) vₘ at `points`, (n, k), for the landmarks' `values`, (M, k). In chunks."""
-        return torch.cat([self.memberships(rows) @ values for rows in points.split(CHUNK)])
-
 
 def floored_softmax(logits: Tensor, dim: int = -1) -> Tensor:
     """A softmax with no result so small that it slows a product."""

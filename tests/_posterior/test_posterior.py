@@ -115,8 +115,8 @@ def test_inference_mode_and_autocast():
 
 
 def test_a_trajectory_reads_nothing_from_the_device():
+    from flowlayers._flows.density.hamiltonian import transition
     from flowlayers._posterior.density import Density
-    from flowlayers._posterior.hamiltonian import transition
     from flowlayers._posterior.metric import Metric
     from flowlayers._posterior.variables import Variables
 

@@ -8,12 +8,11 @@ def drawn(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
 
 
-def test_sums_and_blends_match_the_dense_formula_far_from_the_origin():
+def test_sums_match_the_dense_formula_far_from_the_origin():
     points, landmarks, values = drawn(5000, 3) + 1e6, drawn(7, 3, seed=1) + 1e6, drawn(5000, 2)
     partition = Partition(landmarks, torch.tensor(0.8, dtype=torch.float64))
     dense = (-(points[:, None] - landmarks).square().sum(-1) / (2 * 0.8**2)).softmax(1)
     torch.testing.assert_close(partition.sums(points, values), dense.mT @ values)
-    torch.testing.assert_close(partition.blend(points, values[:7]), dense @ values[:7])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -45,4 +44,4 @@ def test_equal_rows_give_finite_memberships(values):
     points = (torch.arange(100.0) % values)[:, None].expand(-1, 2)
     partition = partition_of(points, 8)
     assert len(partition.landmarks) == values
-    torch.testing.assert_close(partition.blend(points, partition.landmarks), points)
+    torch.testing.assert_close(partition.memberships(points) @ partition.landmarks, points)
