@@ -349,7 +349,7 @@ class TwoSampleTest(TwoSampleMetric):
     def _reference(self) -> Reference | None:
         """The prepared reference, if it is large. A move to another device prepares it again."""
         fixed = self._fixed
-        if fixed is None or fixed.points.ndim != 2 or len(fixed.points) <= ALL_PAIRS:
+        if fixed is None or fixed.points.ndim != 2 or len(fixed.points) <= ALL_PAIRS // 2:
             return None
         if self._prepared is None or self._prepared[0].points is not fixed.points:
             with exact(fixed.points.device):

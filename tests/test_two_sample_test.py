@@ -157,3 +157,13 @@ def test_a_batch_that_is_too_small_to_test_loses_no_earlier_row():
     with pytest.raises(ValueError, match="Too few rows"):
         metric(x[40:], y[40:])
     assert_close(metric.compute(), two_sample_test(x, y))
+
+
+@pytest.mark.parametrize("code", [-9999.0, 1e3, 1.0])
+@pytest.mark.parametrize("rows", [400, 3000])
+def test_a_failing_sensor_is_drift(code, rows):
+    reference, window = torch.randn(rows, 10).exp(), torch.randn(200, 10).exp()
+    if code == 1:  # a flag that was never on
+        reference[:, 3] = window[:, 3] = 0
+    window[torch.randperm(200)[:20], 3] = code
+    assert TwoSampleTest(reference)(window)["p_value"] <= 0.01

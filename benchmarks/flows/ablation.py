@@ -84,8 +84,8 @@ def filled():
     return abs(int((fl.flow(torch.randn(500, 5), target)[:, 0] == 0).sum()) - 200)
 
 
-def unrounded(problem, change, ends, start=0):
-    return change
+def unrounded(problem, points, *_):
+    return points
 
 
 def no_factors(particles, target):
@@ -105,7 +105,7 @@ RULES = {
     "The paper's field": (misplaced, method, "proximal_step", no_field),
     "The affine start": (batch_effect, start, "affine_map", lambda *_, **__: lambda x: x),
     "Annealing only if the samples differ": (batch_effect, *constants(apart=-math.inf)),
-    "Sparing the clusters' shares": (batch_effect, start, "cluster_weights", no_factors),
+    "Sparing the clusters' proportions": (batch_effect, start, "cluster_weights", no_factors),
     "Not moving at all, if that fits better": (stirred, *constants(slight=0.0)),
     "Balancing": (missing, *constants(balanced_until=0.0)),
     "Ending the balancing early": (stranded, *constants(balanced_until=2.0)),
@@ -114,7 +114,7 @@ RULES = {
     "Letting them go at narrow bandwidths": (displaced, *constants(held_above=0.0)),
     "Stopping short of the rows": (nearness, *constants(nearest=0.0)),
     "Braking single particles": (copied, *constants(brake=0.0)),
-    "Ending on common values": (filled, method, "onto_common_values", unrounded),
+    "Ending on common values": (filled, method, "round_off", unrounded),
 }
 
 

@@ -31,7 +31,7 @@ class FlowStep(NamedTuple):
     previous: Tensor
     """The particles before the step."""
     bandwidth: Tensor
-    """(): under "auto", in standardised coordinates; 0 if the step needed no fit. Or the mean."""
+    """(): under "auto", in standardised coordinates; 0 for a step that used none. Or the mean."""
     effective_size: Tensor
     """(): the mean number of rows that a particle's fit rested on."""
 

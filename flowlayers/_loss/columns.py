@@ -26,8 +26,8 @@ class Balanced(NamedTuple):
 
 def has_uneven_columns(target: Cloud, conditions: int) -> Tensor:
     """A quick look, (batch, 1, 1). An outlier makes its column wider than the others, too."""
-    width = target.points.shape[-1] - conditions
-    return _is_uneven(target._replace(points=target.points[..., :width]).variance(), target)
+    points = target.points[..., : target.points.shape[-1] - conditions]
+    return _is_uneven(target.average((points - target.average(points)).square_()), target)
 
 
 @operation(

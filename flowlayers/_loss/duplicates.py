@@ -46,14 +46,15 @@ def may_repeat(generated: Cloud, target: Cloud) -> Tensor:
     _, n, d = generated.points.shape
     step = max(n // _PROBES, 1)
     rows = torch.cat([generated.points, target.points], 1).sub_(generated.points[:, :1])
-    distances = torch.cdist(rows[:, :n:step], rows)
-    ours, theirs = distances.tensor_split([n], -1)
+    lengths = torch.linalg.vector_norm(rows, dim=-1).square_()[:, None]
+    squares = torch.baddbmm(lengths, rows[:, :n:step], rows.mT, alpha=-2)
+    ours, theirs = squares.add_(lengths[..., :n:step].mT).clamp_min_(0).tensor_split([n], -1)
     ours[..., ::step].diagonal(0, 1, 2).fill_(torch.inf)
     for part, weights in ((ours, generated.weights), (theirs, target.weights)):
         if weights is not None:
             part.masked_fill_(weights[:, None] == 0, torch.inf)
-    odds = (theirs.amin(-1) / ours.amin(-1)).pow_(min(d, _DIMENSIONS)).mul_(theirs.shape[-1] / n)
-    return ~(odds.log1p_().mean(1, keepdim=True) <= _ALARM)
+    odds = (theirs.amin(-1) / ours.amin(-1)).pow_(min(d, _DIMENSIONS) / 2)
+    return ~(odds.mul_(theirs.shape[-1] / n).log1p_().mean(1, keepdim=True) <= _ALARM)
 
 
 def distinct(generated: Cloud, target: Cloud, conditions: int) -> Distinct:

@@ -5,6 +5,7 @@ so that it sees as many. With equal contexts the partner is a row drawn for the 
 groups, each row leaves out its partner's whole group.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from flowlayers._base.classes import class_sums
-from flowlayers._base.devices import running_shares, widened
+from flowlayers._base.devices import running_shares, traced, widened
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import row_numbers, scrambled, take
 from flowlayers._stats.duplicates import find_groups
@@ -64,7 +65,9 @@ def pairing_of(generated: Cloud, target: Cloud, conditions: int) -> Pairing:
     if conditions or any(part is not None for part in (*generated[1:], *target[1:3])):
         return _general(generated, target, conditions)
     like = generated.points
-    return _plain(batch, n, m, like.device, like.dtype)
+    # A GPU's may come from a CUDA graph's memory pool, so only a CPU keeps them.
+    build = _kept_plain if like.is_cpu and not traced() else _plain
+    return build(batch, n, m, like.device, like.dtype)
 
 
 def _plain(batch: int, n: int, m: int, device: torch.device, dtype: torch.dtype) -> Pairing:
@@ -86,6 +89,12 @@ def _plain(batch: int, n: int, m: int, device: torch.device, dtype: torch.dtype)
         chosen,
         halves,
     )
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _kept_plain(batch: int, n: int, m: int, device: torch.device, dtype: torch.dtype) -> Pairing:
+    return _plain(batch, n, m, device, dtype)
 
 
 def _valued(n: int, m: int, like: Tensor) -> tuple[Tensor | slice, Tensor]:

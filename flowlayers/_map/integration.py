@@ -67,14 +67,16 @@ def integrate(
             f"integrate needs at least one batch, and reference must be None or one of "
             f"{list(named)}. To map onto other rows, add them as a batch."
         )
-    samples = {key: as_samples(f"Batch {key!r}", batch) for key, batch in named.items()}
+    samples = {key: as_samples(f"batches[{key!r}]", batch) for key, batch in named.items()}
     device = next(iter(samples.values())).points.device
     with Ranks.of(gather, process_group).guarded(device) as ranks, exact(device):
-        samples = {key: pooled(f"Batch {key!r}", sample, ranks) for key, sample in samples.items()}
+        samples = {
+            key: pooled(f"batches[{key!r}]", sample, ranks) for key, sample in samples.items()
+        }
         clouds = {}
         for key, sample in samples.items():
-            require_batch(f"Batch {key!r}", sample)
-            cloud = check_pair(sample, next(iter(samples.values())), f"Batch {key!r}")[0]
+            require_batch(f"batches[{key!r}]", sample)
+            cloud = check_pair(sample, next(iter(samples.values())), f"batches[{key!r}]")[0]
             clouds[key] = present_rows(cloud)
         waiting = _most_varied_first(clouds)
         first = waiting[0] if reference is None else reference

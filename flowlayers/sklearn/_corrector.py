@@ -69,18 +69,21 @@ class FlowCorrector(TableTransformer):
         """Learn the maps of the rows `X`, (n, d).
 
         Args:
-            y: with `target_labels`, (m,), each row's cluster, by number or text; alone, ignored.
+            y: each row's cluster, by number or text. Beside a `target` it counts only with
+                `target_labels`, (m,). Continuous values are ignored.
             batches: each row's batch, (n,). Without it, `X` is one batch.
-            target: a reference batch, (m, d). Without it, one of the `batches` stays as it is.
+            target: a reference batch, (m, d). Without it, a large, varied batch stays as it is.
             weights: of the rows of `X`, (n,).
         """
         for fitted in ("map_", "maps_"):  # so that a failure leaves it unfitted
             self.__dict__.pop(fitted, None)
-        if target is None and (batches is None or target_labels is not None):
+        if target is None and batches is None:
             raise ValueError(
                 "The reference batch is missing. Pass it as fit(X, target=reference), or name each "
                 "row's batch with fit(X, batches=ids)."
             )
+        if target is None and target_labels is not None:
+            raise ValueError("target_labels needs a target. For the labels of X, pass y alone.")
         self._passed = []
         if self.passthrough is not None:
             self._passed = sorted({*positions_of("passthrough", self.passthrough, Table(X).names)})
@@ -95,6 +98,10 @@ class FlowCorrector(TableTransformer):
             labels = _clusters(y, target_labels, len(rows), len(theirs))
             source = Samples(rows, weights=weights, labels=labels[0])
             reference = Samples(theirs, labels=labels[1])
+        elif y is not None and not _is_continuous(y):
+            source = Samples(
+                rows, weights=weights, labels=_numbered(_complete("y", y, len(rows), "X"))
+            )
 
         if batches is None:
             assert reference is not None
@@ -167,10 +174,20 @@ def _clusters(y: Any, target_labels: Any, n: int, m: int) -> tuple[Any, Any]:
     if y is None:
         raise ValueError("target_labels needs the labels of X too. Pass them as fit(X, y, ...).")
     labels = _complete("y", y, n, "X") + _complete("target_labels", target_labels, m, "target")
+    return _numbered(labels).split([n, m])
+
+
+def _is_continuous(y: Any) -> bool:
+    """A pipeline hands on the answers of a regression, too."""
+    values = np.asarray(y)
+    return values.dtype.kind == "f" and bool((values % 1 > 0).any())
+
+
+def _numbered(labels: list[Any]) -> torch.Tensor:
     distinct = list(dict.fromkeys(labels))
     numbers = {label: number for number, label in enumerate(distinct)}
     numbers |= {label: numbers[usual] for label, usual in respellings(distinct, distinct).items()}
-    return torch.tensor([numbers[label] for label in labels]).split([n, m])
+    return torch.tensor([numbers[label] for label in labels])
 
 
 def _complete(name: str, labels: Any, size: int, owner: str) -> list[Any]:

@@ -26,6 +26,8 @@ def names_of(table: Any) -> list[Any] | None:
         frame = nw.from_native(table, pass_through=True)
     except nw.exceptions.DuplicateError as error:
         raise type(error)(f"{error}\nThe header may be a title. {_SKIP}") from None
+    if not isinstance(frame, nw.DataFrame) and hasattr(table, "obsm"):
+        raise TypeError('An AnnData holds several tables. Pass one, such as adata.obsm["X_pca"].')
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("A lazy frame has no rows to read yet. Pass frame.collect().")
     return frame.columns if isinstance(frame, nw.DataFrame) else None
@@ -279,7 +281,8 @@ def _numbers(name: str, table: Table) -> np.ndarray:
             f"{c.name!r} ({c.dtype}: {c.quote(int(c.missing.argmin()))})" for c in unfit
         )
         raise ValueError(
-            f"{name} must hold numbers, but has the column(s) {found}. Encode or drop them."
+            f"{name} must hold numbers, but has the column(s) {found}. Encode or drop them, or "
+            "list them in a FlowCorrector's passthrough."
         )
     parts = [column.numbers() for column in table.columns]
     dtype = np.result_type(*(part.dtype for part in parts))

@@ -102,3 +102,14 @@ def test_passed_columns_come_back_untouched(library):
     result = corrector.fit_transform(frame, batches=frame["site"])
     assert (np.asarray(result["id"]) == ids).all() and (np.asarray(result["site"]) == sites).all()
     assert (np.c_[result["a"], result["b"]] - clean).std(0).max() < 0.25
+
+
+def test_labels_beside_batches_tell_clusters_that_overlap():
+    rng = np.random.default_rng(0)
+    batches = np.repeat([0, 1], 600)
+    labels = np.where(rng.random(1200) < 0.15 + 0.7 * batches, "T", "B")
+    clean = rng.normal(size=(1200, 3)) + 2 * (labels == "T")[:, None] * [1, 0, 0]
+    corrected = FlowCorrector().fit_transform(clean + batches[:, None], labels, batches=batches)
+    assert (corrected - clean).std(0).max() < 0.2
+    with pytest.raises(TypeError, match="obsm"):
+        FlowCorrector().fit(type("AnnData", (), {"obsm": {}})(), batches=batches)

@@ -9,7 +9,7 @@ It goes through four phases, for each class on its own and in units of the targe
 
 To add a rule to the annealing, write a function from a step's `change` to a new one, and call it in
 `local_step`. What it must remember goes into `Plan`, and its constant into `SampleConstants`.
-Large samples take `large_step`s instead.
+Large samples take `large_step`s instead, which have no bandwidth: call the rule there too.
 """
 
 from typing import Any, NamedTuple
@@ -247,7 +247,7 @@ class MatchSample(Method):
         if state.progress == 1:
             change = _rounded(batch.problem, change, scales, plan.active, plan)
         square_length = torch.full_like(size, torch.finfo(size.dtype).eps)
-        return LocalStep(change, size, square_length, plan.bandwidth_at(state.progress), plan)
+        return LocalStep(change, size, square_length, torch.zeros_like(plan.start), plan)
 
     def judge(self, matching: Matching, problem: Problem, ranks: Ranks) -> Matching:
         """Measure where the annealing has ended, and rest."""

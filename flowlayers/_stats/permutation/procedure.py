@@ -21,6 +21,8 @@ from flowlayers._stats.scales import column_scales
 ALL_PAIRS = 2048  # rows of both sides. More are summed at landmarks, in linear time.
 _PILOT = 2048  # rows that set a large sample's scales and views
 _FEWEST_ORDERS = 40  # With fewer ways to split the rows, no p-value gets below 0.05.
+_BEYOND = 6.0  # scales past its column's edge: many outliers there show, and one hides nothing
+_ROUNDING = 16  # units in the last place
 _FARTHEST = 1e6  # standard deviations, so that no square overflows
 
 
@@ -37,7 +39,7 @@ class Outcome(NamedTuple):
 
 
 class Standardiser:
-    """Standard coordinates in float32, from `rows`, (n, d). Outliers are clipped."""
+    """Standard coordinates in float32, from `rows`, (n, d). Outliers are drawn in."""
 
     def __init__(self, rows: Tensor) -> None:
         pilot = Cloud(rows[None, _pilot_rows(len(rows)).to(rows.device)])
@@ -47,7 +49,11 @@ class Standardiser:
     def __call__(self, sample: Samples) -> Samples:
         parts = []
         for rows in sample.points.split(_PILOT):
-            rows = self._scales.standardise(self._fences.clipped(rows[None]))[0]
+            clipped = self._fences.clipped(rows[None])
+            standard = self._scales.standardise(clipped)
+            # In a column that has been constant, any other value is an outlier.
+            new = ~self._scales.varies & (standard.abs() > _ROUNDING * torch.finfo(rows.dtype).eps)
+            rows = (standard + _BEYOND * standard.sign() * (new | (rows != clipped)))[0]
             parts.append(rows.clamp_(-_FARTHEST, _FARTHEST).float())
         return sample.with_points(torch.cat(parts))
 
