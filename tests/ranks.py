@@ -27,7 +27,10 @@ class Model(pl.LightningModule):
         learned = fl.LocalLinear(bandwidth=nn.Parameter(torch.ones(1)))
         space = fl.FeatureSpace(None, nn.Linear(2, 2))
         self.losses = nn.ModuleList(
-            [fl.FlowLoss(queue_size=40), *map(fl.FlowLoss, [fl.LocalLinear(), learned, space])]
+            [
+                fl.FlowLoss(queue_size=40, save_queue=True),
+                *map(fl.FlowLoss, [fl.LocalLinear(), learned, space]),
+            ]
         )
         self.labelled = fl.FlowLoss()
         self.metrics = nn.ModuleList([FDivergence(), EnergyDistance()])
@@ -87,7 +90,7 @@ class KillRankOne(pl.Callback):
 def fit(folder, *callbacks, ckpt_path=None, **options):
     space = fl.FeatureSpace(None, fl.DensityRatioPreservingMap(2, 1), refit_every=6)
     flows = [
-        fl.ParticleFlow("sets.0", "target"),
+        fl.ParticleFlow("sets.0", "target", save_queue=True),
         fl.ParticleFlow("sets.1", "target", fl.LocalLinear("hellinger", bandwidth=1.0)),
         fl.ParticleFlow("sets.2", noise(30, 2) + 2),
         fl.ParticleFlow("sets.3", torch.distributions.Normal(1.0, 2.0)),

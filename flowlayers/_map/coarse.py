@@ -35,6 +35,7 @@ PLANS = (  # the mildest first
     Plan(curves=bends, mixing=1.0),
     Plan(curves=free_curves, mixing=1.0),
 )
+CURVED = PLANS[PLANS.index(Plan(curves=free_curves)) :]
 SMOOTH = tuple(plan for plan in PLANS if plan.curves is not free_curves)
 
 

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from flowlayers._base.samples import Cloud
 from flowlayers._base.subsets import at_most, picked, row_numbers
 from flowlayers._map.alignment import Balance, balance_by_clusters, balance_by_labels, view_of
-from flowlayers._map.coarse import MILD, PLANS, SHIFT, SMOOTH, Coarse, Fitter, Plan
+from flowlayers._map.coarse import CURVED, MILD, PLANS, SHIFT, SMOOTH, Coarse, Fitter, Plan
 from flowlayers._map.columns import Columns, columns_of
 from flowlayers._map.features import feature_space
 from flowlayers._map.judge import FOLDS, Split
 from flowlayers._map.matching import marks_of
 from flowlayers._map.steps import Space, helpful_steps
-from flowlayers._map.trials import Trials, scales_differ
+from flowlayers._map.trials import Trials, scales_differ, skews_differ
 from flowlayers._stats.duplicates import find_groups
 
 _MOST_ROWS = 8192  # of each batch
@@ -60,10 +60,12 @@ def fitted_parts(
     if not (rescales or trials.judge(trials.source.points + offset).is_clear()):
         return _parts(columns, view, batches[0], balance.matched, None)
 
-    if keep_shares and source.labels is None and trials.score(SHIFT).is_clear():
+    # Both batches are centred on all their rows. A fold's own shift would leave its error.
+    if keep_shares and source.labels is None and trials.judge(trials.source.points).is_clear():
         choice = _with_clusters(trials, offset)
     else:
-        choice = _Choice(trials, trials.best(PLANS[rescales:]), _DOUBTFUL, balance.matched)
+        plans = CURVED if skews_differ(*balance.of(*batches)) else PLANS[rescales:]
+        choice = _Choice(trials, trials.best(plans), _DOUBTFUL, balance.matched)
     trials, plan, evidence, matched = choice
     mapped = trials.mapped(plan)
     space, frame, judge = Space(bounds, view.mul, None), None, trials.judge

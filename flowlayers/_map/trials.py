@@ -87,14 +87,26 @@ class Trials:
 
 def scales_differ(source: Cloud, target: Cloud) -> bool:
     """Whether a mean absolute deviation plainly does, which a few held-out rows may miss."""
+    return _differs(source, target, lambda batch: (batch.points - batch.mean()).abs(), _PLAIN)
+
+
+def skews_differ(source: Cloud, target: Cloud) -> bool:
+    """Likewise, whether a column's skew probably does."""
+
+    def skews(batch: Cloud) -> Tensor:
+        z = ((batch.points - batch.mean()) / batch.variance().sqrt()).nan_to_num(0)
+        # The second part allows for the mean's own error.
+        return z * z.abs() - z * batch.average(z.square() * z.abs())
+
+    return _differs(source, target, skews, _PLAIN / 2)
+
+
+def _differs(source: Cloud, target: Cloud, terms: Callable[[Cloud], Tensor], margin: float) -> bool:
+    """Whether the mean of the `terms` does in some column. Rows in groups give no such evidence."""
     if source.groups is not None or target.groups is not None:
         return False
-    means, variances = [], []
-    for batch in (source, target):
-        deviations = batch._replace(points=(batch.points - batch.mean()).abs())
-        means.append(deviations.mean())
-        variances.append(deviations.variance())
+    ours, theirs = (batch._replace(points=terms(batch)) for batch in (source, target))
     noise = sum(batch.masses().square().sum() for batch in (source, target))
-    variance = (variances[0] + variances[1]) / 2
-    scores = ((means[0] - means[1]).abs() / (variance * noise).sqrt()).nan_to_num(0, 0)
-    return bool(scores.max() > _PLAIN + math.sqrt(2 * math.log(scores.numel())))
+    errors = ((ours.variance() + theirs.variance()) / 2 * noise).sqrt()
+    scores = ((ours.mean() - theirs.mean()).abs() / errors).nan_to_num(0, 0)
+    return bool(scores.max() > margin + math.sqrt(2 * math.log(scores.numel())))

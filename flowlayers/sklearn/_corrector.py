@@ -130,7 +130,8 @@ class FlowCorrector(TableTransformer):
 
     def fit_transform(self, X: Any, y: Any = None, *, batches: Any = None, **options: Any) -> Any:
         """`fit`, and then `transform` of the same rows."""
-        return self.fit(X, y, batches=batches, **options).transform(X, batches=batches)
+        named = {} if batches is None else {"batches": batches}
+        return self.fit(X, y, **named, **options).transform(X, **named)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

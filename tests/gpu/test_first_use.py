@@ -34,7 +34,7 @@ FAULTS = {
     "no left-out row": ("moments", 20, "common.mask_skipped", "SKIPPED, logits", "logits, logits"),
     "no groups": ("moments", 20, "common.mask_by_ids", "(given & GROUPS) != 0", "given < 0"),
     "one tile of queries": ("moments", 20, "common.locate", "program % blocks * Q", "0"),
-    "one batch entry": ("moments", 20, "wide.sample_of", "entry * m,", "0 * entry,"),
+    "one batch entry": ("moments", 20, "wide.sample_of", "entry * m\n", "0 * entry\n"),
     "far queries": ("moments", 20, "wide.logits_of", "offset * offset", "offset"),
     "a slab's edge": (
         "moments",
@@ -49,13 +49,19 @@ FAULTS = {
     "backward, a tile": ("gradients", 20, "backward.to_rows", "total += ", "total = "),
     "backward, an edge": ("gradients", 20, "backward.to_rows", "which < k,", "which < k + 1,"),
     "backward, a line": ("gradients", 20, "backward._tile", "a * rho_prime", "a"),
-    "the loss's left-out row": ("loss", 2, "attraction._distances", "(x != ", "(-1 != "),
+    "the loss's left-out row": (
+        "loss",
+        2,
+        "attraction._distances",
+        "at_row) != tl",
+        "at_row) - 99 != tl",
+    ),
     "the loss's labels": (
         "loss",
         2,
         "attraction._distances",
-        "at_x) == tl.load",
-        "at_x) >= tl.load",
+        "at_row) == tl.load",
+        "at_row) >= tl.load",
     ),
     "the loss's tiles": ("loss", 2, "attraction.seen_by_keys", "totals[i] * fades[i]", "totals[i]"),
     "the loss's sides": (
