@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from flowlayers._base.whitening import principal_axes
 from flowlayers._ops.neighbours import square_distances
@@ -24,7 +25,7 @@ _LEAST_LOGIT = -60.0  # Smaller kernels would be subnormal, which is slow on a C
 class Views:
     """Features that are fitted to standardised `pilot` rows, (k, d), and serve for any rows.
 
-    They show the mean in three geometries, the spread in two, and the covariance. With
+    They show the mean in three geometries, the tails, the spread in two, and the covariance. With
     `landmarks`, they also show the density at two scales, and how isolated a row is.
     """
 
@@ -52,6 +53,7 @@ class Views:
         centred = rows - self._mean
         white = centred @ self._whiten
         views = [centred, white, self._squashed(rows) @ self._whiten_squashed]
+        views.append(softshrink(centred, 1.0))
         for part, radii in zip((centred, white), self._radii, strict=True):
             views.append(torch.searchsorted(radii, part.norm(dim=1))[:, None] / len(radii))
         views.append((white[:, :_CURVED, None] * white[:, None, :_CURVED]).flatten(1))
