@@ -11,8 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 import flowlayers as fl
 from benchmarks.landmarks.problems import PROBLEMS, drawn, relative_error
-from benchmarks.scale import alone, peak_megabytes
-from benchmarks.speed.timing import once
+from benchmarks.landmarks.streams import stream
 from benchmarks.tables import ROOT, store
 
 SEED = 500
@@ -72,26 +71,6 @@ def accuracy():
     figure.axes[0].set_ylabel("relative squared error")
     figure.axes[0].legend()
     figure.savefig(ROOT / "docs" / "images" / "landmarks.png", dpi=90)
-
-
-def streamed(n, d=50, batch=10_000):
-    torch.manual_seed(SEED)
-    q, p = PROBLEMS["Clusters"](d)
-    field = fl.LandmarkField()
-    batches = [(side.sample((batch,)) for side in [which] * (n // batch)) for which in (q, p)]
-    seconds = once(lambda: field.fit(*batches))
-    row = q.sample((1,))
-    one_row = 1000 * float(np.median([once(lambda: field(row)) for _ in range(50)]))
-    return {
-        "Rows a side": n,
-        "Seconds": seconds,
-        "Peak MB": peak_megabytes(),
-        "One row, ms": one_row,
-    }
-
-
-def stream():
-    store("landmarks-stream", [alone(streamed, n) for n in (100_000, 1_000_000)])
 
 
 if __name__ == "__main__":

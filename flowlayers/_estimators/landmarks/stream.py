@@ -14,8 +14,8 @@ from torch import Tensor
 from flowlayers._base.ranks import Ranks
 from flowlayers._base.samples import Samples, as_samples, require_valid, row_dtype
 
-_BLOCK = 2**22  # entries. Outliers and near-duplicates are looked for within a block.
-_MEMORY = 2**27  # bytes of a stream that stay in memory
+_BLOCK = 2**19  # entries. Outliers and near-duplicates are looked for within a block.
+_MEMORY = 2**24  # bytes of a stream that stay in memory
 
 
 class Spool(ExitStack):
