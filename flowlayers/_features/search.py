@@ -7,16 +7,20 @@ import torch
 from torch import Tensor
 
 from flowlayers._base import linalg
-from flowlayers._base.samples import Cloud
+from flowlayers._base.samples import Cloud, Samples
 from flowlayers._base.whitening import Whitening, principal_axes, whitening
 from flowlayers._features.pool import FOLDS, Pool
 from flowlayers._features.ratio import Judged, fit_lines, judged
 from flowlayers._features.start import candidate_bases, eigenvectors
+from flowlayers._stats.permutation.procedure import TooFewRows, two_sample
 
 _STEP = 0.5  # of a Gauss-Newton step. Smoothing shrinks the slopes, so full steps overshoot.
 _DAMPING = 0.05  # of the mean curvature: a direction that explains nothing turns only slowly
 _LEAST_CURVATURE = 1e-4  # Samples that are equal, or told apart without error, turn nothing.
 _FIRST_EVIDENCE = 4.0  # standard errors between the sides, along the best of many first directions
+_FEW_ROWS = 14  # A side with so many needs twice that.
+_CONFIRMED = 2.0  # standard errors that suffice if an exact test tells the sides apart too,
+_LEVEL = 0.01  # at this level
 _EVIDENCE = 2.0  # standard errors that a later direction must gain
 _LEAST_VARIANCE = 1e-6
 _WORTH = 1.03  # A sure but smaller gain only makes up for how the first directions are turned.
@@ -185,10 +189,16 @@ def subspace_of(frame: Frame, size: int, start: Tensor | None, stages: Iterator)
     scores = [trial.score]
     for k in range(trial.size - 1, 0, -1):
         scores.insert(0, judged(trial.features[:, :k], frame.pool, scores[0].rung))
+    # The fewer rows a side has, the more of its own noise the search can fit.
+    masses = frame.pool.masses
+    fewest = min(
+        float(m.sum().square() / m.square().sum()) for m in (masses.relu(), (-masses).relu())
+    )
+    needed = _FIRST_EVIDENCE * (1 + _FEW_ROWS / fewest)
     found = 0
     for k, score in enumerate(scores, 1):
         if not found:
-            gains = score.evidence > _FIRST_EVIDENCE
+            gains = score.evidence > needed or (score.evidence > _CONFIRMED and _differ(frame.pool))
         else:
             kept = scores[found - 1]
             gains = score.bound > _WORTH * kept.bound and score.beats(kept, _EVIDENCE, frame.pool)
@@ -197,3 +207,15 @@ def subspace_of(frame: Frame, size: int, start: Tensor | None, stages: Iterator)
     directions = torch.cat([trial.aligned.mean(0), trial.bases[0, :, trial.size :]], 1)
     divergences = [score.bound for score in scores[:found]]
     return Subspace(directions, found, divergences, trial.features[:, :found])
+
+
+def _differ(pool: Pool) -> bool:
+    """By the permutation test, which needs one class and equal weights."""
+    sides = [pool.masses < 0, pool.masses > 0]
+    if pool.classes is not None or any(len(pool.masses[side].unique()) > 1 for side in sides):
+        return False
+    samples = [Samples(pool.points[side], groups=pool.groups[side]) for side in sides]
+    try:
+        return two_sample(samples[0], samples[1], permutations=199, seed=0).p_value <= _LEVEL
+    except TooFewRows:
+        return False

@@ -105,3 +105,12 @@ def test_near_copies_fool_neither_the_fit_nor_cross_validation():
     assert fl.DensityRatioPreservingMap(10, 2).fit(x, y).directions_found == 0
     log_ratio = fl.LocalLinear().estimate(x, y, new).log_ratio
     assert (log_ratio / 2).cosh().log().mean() + math.log(2) < 0.74  # the log loss
+
+
+def test_a_small_side_shows_a_direction_only_if_it_differs():
+    def found(shift):
+        rows = torch.randn(424, 120) * torch.logspace(0, -1, 120)
+        rows[400:, :10] += shift
+        return fl.DensityRatioPreservingMap(120, 2).fit(rows[:400], rows[400:]).directions_found > 0
+
+    assert sum(found(0.0) for _ in range(10)) <= 1 and all(found(0.7) for _ in range(3))

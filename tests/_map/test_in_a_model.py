@@ -7,6 +7,7 @@ import torch
 import torch.distributed.checkpoint as sharded
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
+from torch.utils._pytree import tree_leaves
 
 import flowlayers as fl
 
@@ -65,3 +66,19 @@ def test_many_rows_go_by_tiles_with_their_gradients():
         for part in (rows.clone(), rows[-9:].clone())
     ]
     assert torch.allclose(*slopes, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["map", "ratio map", "field"])
+def test_a_fit_holds_no_row(kind):
+    """Each landmark is a mean of at least five rows, so no stored table is as long as a sample."""
+    source, target = torch.randn(2, 300, 3)
+    module = {
+        "map": fl.FlowMap(),
+        "ratio map": fl.DensityRatioPreservingMap(3, 3),
+        "field": fl.LandmarkField(),
+    }[kind].fit(source.exp(), target)
+    tensors = [t for t in tree_leaves(module._parts) if isinstance(t, torch.Tensor) and t.ndim > 1]
+    assert tensors and max(max(t.shape) for t in tensors) <= 600 / 5
+    rows = torch.cat([source.exp(), target])
+    tables = [t.reshape(-1, 3).float() for t in tensors if t.shape[-1] == 3 and t.numel()]
+    assert not any((table[:, None] - rows).norm(dim=-1).min() < 1e-4 for table in tables)

@@ -67,9 +67,10 @@ def mask_skipped(logits, index, skip):
 @triton.jit
 def mask_by_ids(logits, index, m, skip, label, groups, labels, given):
     """Without the rest of the group of each row that is left out, and pairs whose labels differ."""
-    if (given & GROUPS) != 0:
-        own = skip[:, None] == tl.load(groups + index, index < m, m).to(tl.int32)
-        logits = tl.where(own, tl.minimum(logits, SKIPPED), logits)
+    # A masked load, since a branch here makes the widest kernels spill registers.
+    grouped = (index < m) & ((given & GROUPS) != 0)
+    own = grouped & (skip[:, None] == tl.load(groups + index, grouped, m).to(tl.int32))
+    logits = tl.where(own, tl.minimum(logits, SKIPPED), logits)
     if (given & LABELS) != 0:
         logits = tl.where(label[:, None] == tl.load(labels + index, index < m, 0), logits, ABSENT)
     return logits
