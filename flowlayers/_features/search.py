@@ -18,8 +18,8 @@ _STEP = 0.5  # of a Gauss-Newton step. Smoothing shrinks the slopes, so full ste
 _DAMPING = 0.05  # of the mean curvature: a direction that explains nothing turns only slowly
 _LEAST_CURVATURE = 1e-4  # Samples that are equal, or told apart without error, turn nothing.
 _FIRST_EVIDENCE = 4.0  # standard errors between the sides, along the best of many first directions
-_FEW_ROWS = 14  # A side with so many needs twice that.
-_CONFIRMED = 2.0  # standard errors that suffice if an exact test tells the sides apart too,
+_FEW_ROWS = 40  # A side with so many needs twice that.
+_CONFIRMED = 3.0  # standard errors that suffice if an exact test tells the sides apart too,
 _LEVEL = 0.01  # at this level
 _EVIDENCE = 2.0  # standard errors that a later direction must gain
 _LEAST_VARIANCE = 1e-6
@@ -198,7 +198,7 @@ def subspace_of(frame: Frame, size: int, start: Tensor | None, stages: Iterator)
     found = 0
     for k, score in enumerate(scores, 1):
         if not found:
-            gains = score.evidence > needed or (score.evidence > _CONFIRMED and _differ(frame.pool))
+            gains = score.evidence > needed or (score.evidence > _CONFIRMED and _differ(frame))
         else:
             kept = scores[found - 1]
             gains = score.bound > _WORTH * kept.bound and score.beats(kept, _EVIDENCE, frame.pool)
@@ -209,12 +209,15 @@ def subspace_of(frame: Frame, size: int, start: Tensor | None, stages: Iterator)
     return Subspace(directions, found, divergences, trial.features[:, :found])
 
 
-def _differ(pool: Pool) -> bool:
+def _differ(frame: Frame) -> bool:
     """By the permutation test, which needs one class and equal weights."""
+    pool = frame.pool
     sides = [pool.masses < 0, pool.masses > 0]
     if pool.classes is not None or any(len(pool.masses[side].unique()) > 1 for side in sides):
         return False
-    samples = [Samples(pool.points[side], groups=pool.groups[side]) for side in sides]
+    samples = [
+        Samples(pool.points[side] @ frame.unwhiten, groups=pool.groups[side]) for side in sides
+    ]
     try:
         return two_sample(samples[0], samples[1], permutations=199, seed=0).p_value <= _LEVEL
     except TooFewRows:
