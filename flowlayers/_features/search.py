@@ -1,6 +1,7 @@
 """The search for directions. Each fold has its own, and judges them on the rows it left out."""
 
 from collections.abc import Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -195,10 +196,11 @@ def subspace_of(frame: Frame, size: int, start: Tensor | None, stages: Iterator)
         float(m.sum().square() / m.square().sum()) for m in (masses.relu(), (-masses).relu())
     )
     needed = _FIRST_EVIDENCE * (1 + _FEW_ROWS / fewest)
+    confirmed = cache(partial(_differ, frame))
     found = 0
     for k, score in enumerate(scores, 1):
         if not found:
-            gains = score.evidence > needed or (score.evidence > _CONFIRMED and _differ(frame))
+            gains = score.evidence > needed or (score.evidence > _CONFIRMED and confirmed())
         else:
             kept = scores[found - 1]
             gains = score.bound > _WORTH * kept.bound and score.beats(kept, _EVIDENCE, frame.pool)

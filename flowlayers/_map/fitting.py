@@ -48,15 +48,16 @@ def fitted_parts(
     """What `transport` needs, for two checked batches in their own units."""
     columns, batches, view = _taken_in(source, target)
     balance = Balance.even(*batches) if source.labels is None else balance_by_labels(*batches)
+    weighted = balance.of(*batches)
     if min(batch.points.shape[1] for batch in batches) < _FEWEST_ROWS:
-        coarse = Fitter(*balance.of(*batches))(SHIFT)
+        coarse = Fitter(*weighted)(SHIFT)
         return _parts(columns, view, batches[0], balance.matched, coarse)
 
     bounds = columns.bounds(batches[0].points[0])
     trials = Trials(batches, view, bounds, [Split.of(batch) for batch in batches], balance)
     offset = (columns.source_centre - columns.target_centre) / columns.unit
     offset = offset.clamp(-_FARTHEST, _FARTHEST).float()
-    rescales = scales_differ(*balance.of(*batches))
+    rescales = scales_differ(*weighted)
     if not (rescales or trials.judge(trials.source.points + offset).is_clear()):
         return _parts(columns, view, batches[0], balance.matched, None)
 
@@ -64,7 +65,7 @@ def fitted_parts(
     if keep_shares and source.labels is None and trials.judge(trials.source.points).is_clear():
         choice = _with_clusters(trials, offset)
     else:
-        plans = CURVED if skews_differ(*balance.of(*batches)) else PLANS[rescales:]
+        plans = CURVED if skews_differ(*weighted) else PLANS[rescales:]
         choice = _Choice(trials, trials.best(plans), _DOUBTFUL, balance.matched)
     trials, plan, evidence, matched = choice
     mapped = trials.mapped(plan)

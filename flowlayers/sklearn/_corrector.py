@@ -89,19 +89,16 @@ class FlowCorrector(TableTransformer):
             self._passed = sorted({*positions_of("passthrough", self.passthrough, Table(X).names)})
         rows = _tensor(checked_rows(self, "X", X, reset=True, passed=self._passed))
         weights = None if weights is None else _tensor(weights)
-        source = Samples(rows, weights=weights)
-        reference = None
+        labels = reference = None
         if target is not None:
             theirs = _tensor(checked_rows(self, "target", target, passed=self._passed))
             if min(len(rows), len(theirs)) < 2:
                 raise ValueError("X and target need at least two rows each; got 1 sample.")
-            labels = _clusters(y, target_labels, len(rows), len(theirs))
-            source = Samples(rows, weights=weights, labels=labels[0])
-            reference = Samples(theirs, labels=labels[1])
+            labels, their_labels = _clusters(y, target_labels, len(rows), len(theirs))
+            reference = Samples(theirs, labels=their_labels)
         elif y is not None and not _is_continuous(y):
-            source = Samples(
-                rows, weights=weights, labels=_numbered(_complete("y", y, len(rows), "X"))
-            )
+            labels = _numbered(_complete("y", y, len(rows), "X"))
+        source = Samples(rows, weights=weights, labels=labels)
 
         if batches is None:
             assert reference is not None

@@ -66,32 +66,30 @@ def test_an_example_runs(example, tmp_path, monkeypatch, capsys):
     assert not re.search(r"\bnan\b", printed)
 
 
-@pytest.mark.slow
-def test_the_example_for_many_devices_runs_on_two_processes(tmp_path):
-    pytest.importorskip("jsonargparse")
-    command = [sys.executable, MANY_DEVICES, "fit", "--config", MANY_DEVICES.with_suffix(".yaml")]
+def printed_by(*command, folder):
+    """An example that starts processes needs one of its own."""
     result = subprocess.run(
-        [*command, "--trainer.max_epochs=1"],
-        cwd=tmp_path,
+        [sys.executable, *command],
+        cwd=folder,
         env=os.environ | {"PYTHONPATH": str(ROOT)},
         capture_output=True,
         text=True,
         timeout=240,
     )
     assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@pytest.mark.slow
+def test_the_example_for_many_devices_runs_on_two_processes(tmp_path):
+    pytest.importorskip("jsonargparse")
+    options = ["--config", MANY_DEVICES.with_suffix(".yaml"), "--trainer.max_epochs=1"]
+    printed_by(MANY_DEVICES, "fit", *options, folder=tmp_path)
     assert len(list(tmp_path.glob("**/epoch=0-step=8.ckpt"))) == 1  # 2048 rows, 2 × 128 a step
 
 
 @pytest.mark.slow
 def test_reweighting_on_two_ranks_lowers_the_error_on_the_new_rows(tmp_path):
-    result = subprocess.run(
-        [sys.executable, ROOT / "examples" / "reweight.py"],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(ROOT)},
-        capture_output=True,
-        text=True,
-        timeout=240,
-    )
-    assert result.returncode == 0, result.stderr
-    plain, weighted = map(float, re.findall(r"error (\S+)", result.stdout))
+    printed = printed_by(ROOT / "examples" / "reweight.py", folder=tmp_path)
+    plain, weighted = map(float, re.findall(r"error (\S+)", printed))
     assert weighted < plain / 2
